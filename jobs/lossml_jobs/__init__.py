@@ -1,0 +1,1 @@
+"""The command line, the configuration file and one module per job."""

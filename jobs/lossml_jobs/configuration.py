@@ -1,0 +1,95 @@
+"""The TOML configuration: one section for each job."""
+
+import codecs
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError, ValidationInfo, field_validator
+
+from lossml_jobs.exposure import ExposureJob
+from lossml_jobs.risk_tree import RiskTreeJob
+from lossml_jobs.score import ScoreJob
+from lossml_jobs.severity import SeverityJob
+from lossml_spark import ConfigError
+from lossml_spark.settings import Settings, config_folder, explain
+from lossml_spark.sources.paths import is_remote
+
+JOBS = ("exposure", "risk_tree", "severity", "score")  # each may use what earlier ones wrote
+
+
+class Configuration(Settings):
+    warehouse: str | None = None
+    spark: dict[str, str] = {}
+    exposure: ExposureJob | None = None
+    risk_tree: RiskTreeJob | None = None
+    severity: SeverityJob | None = None
+    score: ScoreJob | None = None
+
+    @field_validator("warehouse")
+    @classmethod
+    def _locate(cls, given: str, info: ValidationInfo) -> str:
+        return (
+            given
+            if is_remote(given)
+            else str((config_folder(info) / Path(given).expanduser()).resolve())
+        )
+
+    @field_validator("spark", mode="before")
+    @classmethod
+    def _flatten(cls, given: Any) -> Any:
+        """TOML reads driver.memory as a table within a table; Spark wants spark.driver.memory."""
+        return dict(_spark_settings("", given)) if isinstance(given, dict) else given
+
+
+def _spark_settings(prefix: str, table: dict[str, Any]) -> list[tuple[str, str]]:
+    settings = []
+    for key, value in table.items():
+        if isinstance(value, dict):
+            settings += _spark_settings(f"{prefix}{key}.", value)
+        else:
+            text = str(value).lower() if isinstance(value, bool) else str(value)
+            settings.append(("spark." + (prefix + key).removeprefix("spark."), text))
+    return settings
+
+
+def load(file: Path | None, changes: Sequence[str] = ()) -> Configuration:
+    """Read a file, apply each `section.key=value`, and check the whole."""
+    document = _read(file) if file else {}
+    for change in changes:
+        _apply(document, change)
+    try:
+        return Configuration.model_validate(
+            document, context={"folder": file.parent if file else "."}
+        )
+    except ValidationError as error:
+        raise ConfigError(f"{f'{file}: ' if file else ''}{explain(error)}") from None
+
+
+def _read(file: Path) -> dict[str, Any]:
+    try:
+        raw = file.read_bytes()
+        is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise ConfigError(f"Cannot read {file}: {error.strerror}.") from None
+    except ValueError as error:
+        raise ConfigError(f"{file} is not valid TOML: {error}.") from None
+
+
+def _apply(document: dict[str, Any], change: str) -> None:
+    dotted, equals, text = change.partition("=")
+    if not equals:
+        raise ConfigError(f"--set {change}: write it as section.key=value.")
+    *tables, key = dotted.strip().split(".")
+    for name in tables:
+        if isinstance(document.get(name), str) and key in ("where", "format"):
+            document[name] = {"path": document[name]}
+        document = document.setdefault(name, {})
+        if not isinstance(document, dict):
+            raise ConfigError(f"--set {change}: {name} is a value, and has no keys.")
+    try:
+        document[key] = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        document[key] = text

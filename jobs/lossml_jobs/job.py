@@ -1,0 +1,33 @@
+"""What the jobs share. A job is a section of the configuration with a method `run`."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from lossml_spark.sources.source import Source, fingerprint
+from lossml_spark.stored import StoredModel
+from lossml_spark.warehouse.warehouse import Run
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the terminal shows when a job ends."""
+
+    headline: str
+    table: pd.DataFrame | None
+    notes: list[str]
+
+
+def log_inputs(run: Run, *sources: Source | None) -> None:
+    for source in filter(None, sources):
+        run.inputs[source.path or source.table or ""] = fingerprint(run.spark, source)
+
+
+def publish_model(run: Run, model: StoredModel) -> None:
+    """Write the tables that every fitted model has."""
+    summary = model.summary
+    run.write(f"{run.job}_model", pd.DataFrame({"model": [model.to_json()]}))
+    run.write(f"{run.job}_metrics", summary.metrics)
+    run.write(f"{run.job}_rejects", summary.rejects)
+    for name, table in summary.tables.items():
+        run.write(f"{run.job}_{name}", table)

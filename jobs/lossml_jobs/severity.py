@@ -1,0 +1,48 @@
+"""The severity job."""
+
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field
+
+from lossml_jobs.job import Findings, log_inputs, publish_model
+from lossml_spark import SeverityCurves, Source
+from lossml_spark.settings import as_list
+from lossml_spark.sources.source import Input
+from lossml_spark.sources.table import Table
+from lossml_spark.summary import counted
+from lossml_spark.warehouse.warehouse import Run
+
+
+class SeverityJob(SeverityCurves):
+    claims: Source
+    universe: Annotated[list[Source], BeforeValidator(as_list)] = []
+    prior: Annotated[Literal["last_run"] | Source, Field(union_mode="left_to_right")] | None = None
+
+    def run(self, run: Run) -> Findings:
+        log_inputs(run, self.claims, *self.universe)
+        prior, notes = self._prior(run)
+        model = self.fit(self.claims, self.universe, prior=prior, checkpoint=run.warehouse)
+        run.write("severity_segments", model.segments)
+        run.write("severity_clusters", model.clusters)
+        run.write("severity_territories", model.territories())
+        table = model.clusters
+        if self.family == "lognormal":
+            ilfs = model.ilfs()
+            run.write("severity_ilfs", ilfs)
+            top = ilfs[ilfs["limit"] == ilfs["limit"].max()]
+            name = f"ILF {top['base_limit'].iloc[0]:,.0f} to {top['limit'].iloc[0]:,.0f}"
+            table = table.assign(**{name: top["ilf"].to_numpy()})
+        publish_model(run, model)
+        headline = (
+            f"{counted(len(model.segments), 'segment')} in {counted(len(table), 'cluster')}, "
+            f"from {counted(table['claims'].sum(), 'claim')}."
+        )
+        return Findings(headline, table, notes + model.summary.notes)
+
+    def _prior(self, run: Run) -> tuple[Input | None, list[str]]:
+        if self.prior != "last_run":
+            log_inputs(run, self.prior)
+            return self.prior, []
+        if "severity_segments" not in run.warehouse.tables():
+            return None, ["There is no last run to take a prior from, so one curve serves."]
+        return Table("The last run", run.read("severity_segments")), []

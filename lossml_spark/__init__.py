@@ -1,0 +1,38 @@
+"""Actuarial loss models on Spark: DataFrames in, DataFrames and fitted models out.
+
+The names in `__all__` are the public API. The modules beneath them are private.
+"""
+
+from lossml_spark.errors import (
+    ConfigError,
+    InputError,
+    LossmlError,
+    SetupError,
+    TooManyRejectsError,
+)
+from lossml_spark.evaluation.ranking import evaluate
+from lossml_spark.exposure.builder import ExposureBuilder
+from lossml_spark.risk_tree.estimator import RiskTree
+from lossml_spark.risk_tree.model import RiskTreeModel
+from lossml_spark.session import get_spark
+from lossml_spark.severity.estimator import SeverityCurves
+from lossml_spark.severity.model import SeverityModel
+from lossml_spark.sources.source import Source
+from lossml_spark.warehouse.warehouse import Warehouse
+
+__all__ = [
+    "ConfigError",
+    "ExposureBuilder",
+    "InputError",
+    "LossmlError",
+    "RiskTree",
+    "RiskTreeModel",
+    "SetupError",
+    "SeverityCurves",
+    "SeverityModel",
+    "Source",
+    "TooManyRejectsError",
+    "Warehouse",
+    "evaluate",
+    "get_spark",
+]

@@ -1,0 +1,1 @@
+"""Data splits and measures of ranking, written once for every model."""

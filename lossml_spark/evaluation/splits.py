@@ -1,0 +1,50 @@
+"""Training, validation and test data, by a hash: row order and partitioning cannot matter."""
+
+from collections.abc import Sequence
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+from pyspark.sql import Column, Window
+from pyspark.sql import functions as F
+
+from lossml_spark.settings import Settings, Share
+from lossml_spark.sources.screening import RejectShare
+
+SPLITS = ("train", "validation", "test")
+
+
+def uniform(*key: Column) -> Column:
+    """A number in (0, 1) that depends only on the key."""
+    return (F.shiftrightunsigned(F.xxhash64(*key), 12) + 0.5) / 2**52
+
+
+def row_identity(values: Sequence[Column]) -> list[Column]:
+    """A key for rows that have none. Equal rows are numbered, so they do not move as one."""
+    content = F.xxhash64(*values, *(value.isNull() for value in values))
+    return [content, F.row_number().over(Window.partitionBy(content).orderBy(content))]
+
+
+class SplitSettings(Settings):
+    """The settings that every estimator shares."""
+
+    validation_share: Share = 0.2
+    test_share: Share = 0.1
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    max_reject_share: RejectShare = None
+
+    @model_validator(mode="after")
+    def _leave_training_data(self) -> Self:
+        if self.validation_share + self.test_share >= 1:
+            raise ValueError("validation_share and test_share leave no training data")
+        return self
+
+    @property
+    def _train_share(self) -> float:
+        return 1 - self.validation_share - self.test_share
+
+    def _draw(self, key: Sequence[Column]) -> Column:
+        return uniform(F.lit(self.seed), *key)
+
+    def _split(self, draw: Column) -> Column:
+        """The index in SPLITS of a row with this draw."""
+        return F.when(draw < self._train_share, 0).when(draw < 1 - self.test_share, 1).otherwise(2)

@@ -1,0 +1,1 @@
+"""Policy-quarter exposure records from policy and claim tables."""

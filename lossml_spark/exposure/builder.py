@@ -1,0 +1,116 @@
+"""The exposure builder: its settings and its steps."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Literal, Self
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from lossml_spark.errors import InputError
+from lossml_spark.exposure.claims import mark_claims
+from lossml_spark.exposure.cover import mark_policies, spells
+from lossml_spark.exposure.cutting import Period, cut_at_claims, cut_at_periods
+from lossml_spark.exposure.layout import RECORD_COLUMNS, ROLE, ExposureColumns
+from lossml_spark.frames import cached
+from lossml_spark.settings import Settings
+from lossml_spark.sources.screening import RejectShare, Screening
+from lossml_spark.sources.source import Input, open_table
+from lossml_spark.sources.table import Table, key_names
+from lossml_spark.summary import progress
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """Exposure records and rejected rows. Leaving a `with` block frees the cache behind them."""
+
+    records: DataFrame
+    rejects: DataFrame
+    notes: list[str]
+    _cache: ExitStack = field(repr=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._cache.close()
+
+
+class ExposureBuilder(Settings):
+    """Cuts policies at period ends, at changes of their features and at claims, up to `as_of`."""
+
+    as_of: date
+    period: Period = "quarter"
+    end_date: Literal["exclusive", "inclusive"] = "exclusive"
+    features: list[str] | None = None
+    keep_zero_claims: bool = False
+    max_reject_share: RejectShare = None
+    columns: ExposureColumns = ExposureColumns()
+
+    def build(self, policies: Input, claims: Input | None = None) -> Exposure:
+        columns, key = self.columns, key_names(len(self.columns.policy_id))
+        table = open_table(policies, "policies", columns.policy_id)
+        features = self._features(table)
+        screening = Screening(self.max_reject_share)
+        with ExitStack() as cache:
+            progress("Checking policies")
+            inclusive = self.end_date == "inclusive"
+            cover = cached(mark_policies(table, columns, features, self.as_of, inclusive), cache)
+            screening.account(table, cover)
+            if cover.where("earns").isEmpty():
+                raise InputError(f"{table.name} has no cover on or before as_of ({self.as_of}).")
+            events = None
+            if claims is not None:
+                keys = [
+                    *(columns.claim_policy_id or columns.policy_id),
+                    *(columns.claim_id or ["claim_id"]),
+                ]
+                claim_table = open_table(claims, "claims", keys)
+                progress("Checking claims")
+                marked = mark_claims(claim_table, cover, columns, self.as_of, self.keep_zero_claims)
+                events = cached(marked, cache)
+                screening.account(claim_table, events, may_be_empty=True)
+
+            pieces = cut_at_claims(spells(cover, key), events, key)
+            rows, record = cut_at_periods(pieces, self.period)
+            given = [(k, "policy_id") for k in key]
+            given += [(f"features.f{i}", "feature") for i in range(len(features))]
+            names = _free_names([*columns.policy_id, *features], table.name, screening.notes)
+            carried = [
+                F.col(source).alias(name, metadata={ROLE: role})
+                for (source, role), name in zip(given, names, strict=True)
+            ]
+            records = rows.select(*carried, *record)
+            return Exposure(records, screening.rejects, screening.notes, cache.pop_all())
+
+    def _features(self, table: Table) -> list[str]:
+        mapped = [
+            *table.require("columns.policy_id", *self.columns.policy_id),
+            *table.require("columns.start_date", self.columns.start_date),
+            *table.require("columns.end_date", self.columns.end_date),
+        ]
+        chosen = (
+            table.dtypes if self.features is None else table.require("features", *self.features)
+        )
+        features = [name for name in dict.fromkeys(chosen) if name not in mapped]
+        for name in features:
+            if "map<" in table.dtype(name):
+                raise InputError(f"{table.name}: {name} is a map; list the features without it.")
+        return features
+
+
+def _free_names(names: list[str], source: str, notes: list[str]) -> list[str]:
+    """Prefix the user's columns that have the name of a record's own column."""
+    taken = {*RECORD_COLUMNS, *(name.lower() for name in names)}
+    free = []
+    for name in names:
+        new = name
+        if name.lower() in RECORD_COLUMNS:
+            while new.lower() in taken:
+                new = f"policy_{new}"
+            notes.append(
+                f"{source}: column {name} is carried as {new}, since records use its name."
+            )
+        free.append(new)
+    return free

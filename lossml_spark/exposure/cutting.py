@@ -1,0 +1,94 @@
+"""Cut spells of cover at claims, and then at period ends (Pednault and Apte, section 5).
+
+Spells and claims go on one timeline per policy. Each event opens a piece of cover: a spell on its
+first day, a claim on the day after it. The next claim closes the piece, or else the spell's end.
+Days are whole numbers since 1970, and intervals are half open.
+"""
+
+from typing import Literal
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from lossml_spark.exposure.layout import DAYS_PER_YEAR
+from lossml_spark.sources.table import union
+
+Period = Literal["month", "quarter", "year"]
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_CLAIM = "struct<day:int,claim_id:string,claim_status:string,claim_amount:double>"
+
+
+def cut_at_claims(spells: DataFrame, claims: DataFrame | None, key: list[str]) -> DataFrame:
+    """Pieces of cover, each with the claim that closes it and the count of claims before it."""
+    if claims is None:
+        return spells.withColumns({"claim": F.lit(None).cast(_CLAIM), "prior_claims": F.lit(0)})
+    claim = F.struct("day", "claim_id", "claim_status", "claim_amount")
+    events = union(
+        [
+            spells.select(
+                *key, F.col("start").alias("day"), F.struct("end", "features").alias("spell")
+            ),
+            claims.where("counts").select(*key, "day", claim.alias("claim")),
+        ]
+    )
+    timeline = Window.partitionBy(*key).orderBy("day", F.col("claim").asc_nulls_first())
+    so_far = timeline.rowsBetween(Window.unboundedPreceding, Window.currentRow)
+    pieces = events.select(
+        *key,
+        (F.col("day") + F.col("claim").isNotNull().cast("int")).alias("start"),
+        F.last("spell", ignorenulls=True).over(so_far).alias("spell"),
+        # A counted claim lies in cover, so one that comes next is in this same spell.
+        F.lead("claim").over(timeline).alias("claim"),
+        F.count("claim").over(so_far).cast("int").alias("prior_claims"),
+    )
+    end = F.coalesce(F.col("claim.day") + 1, F.col("spell.end"))
+    return pieces.select(
+        *key, "start", end.alias("end"), "spell.features", "claim", "prior_claims"
+    ).where((F.col("start") < F.col("end")) | F.col("claim").isNotNull())
+
+
+def cut_at_periods(pieces: DataFrame, period: Period) -> tuple[DataFrame, list[Column]]:
+    """One row per piece and period, and the columns of its exposure record."""
+    months = _MONTHS[period]
+
+    def index(day: Column) -> Column:
+        date = F.date_from_unix_date(day)
+        return F.floor((F.year(date) * 12 + F.month(date) - 1) / months).cast("int")
+
+    def first_day(number: Column) -> Column:
+        month = number * months
+        return F.unix_date(F.make_date(F.floor(month / 12).cast("int"), month % 12 + 1, F.lit(1)))
+
+    last_day, number = F.col("end") - 1, F.col("number")
+    # A piece of no days, left by a second claim on one day, belongs to that day's period.
+    numbers = F.sequence(index(F.least(F.col("start"), last_day)), index(last_day))
+    rows = pieces.withColumn("number", F.explode(numbers)).withColumns(
+        {
+            "from": F.greatest(F.col("start"), first_day(number)),
+            "to": F.least(F.col("end"), first_day(number + 1)),
+        }
+    )
+    claim = F.when(F.col("to") == F.col("end"), F.col("claim"))
+    days = F.col("to") - F.col("from")
+    return rows, [
+        F.date_from_unix_date("from").alias("start_date"),
+        F.date_from_unix_date("to").alias("end_date"),
+        _label(number, period).alias("period"),
+        days.alias("days"),
+        (days / DAYS_PER_YEAR).alias("exposure"),
+        F.col("prior_claims"),
+        claim["claim_id"].alias("claim_id"),
+        F.coalesce(claim["claim_status"], F.lit("none")).alias("claim_status"),
+        claim["claim_amount"].alias("claim_amount"),
+    ]
+
+
+def _label(number: Column, period: Period) -> Column:
+    """2024, 2024-Q3 or 2024-07."""
+    per_year = 12 // _MONTHS[period]
+    year, part = F.floor(number / per_year).cast("string"), (number % per_year + 1).cast("string")
+    if period == "year":
+        return year
+    if period == "quarter":
+        return F.concat(year, F.lit("-Q"), part)
+    return F.concat(year, F.lit("-"), F.lpad(part, 2, "0"))

@@ -1,0 +1,50 @@
+"""Small DataFrame tools that work alike on classic Spark and Spark Connect."""
+
+import uuid
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+
+import pandas as pd
+from pyspark.errors import PySparkException
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+_SPARK_TYPES = {"b": T.BooleanType(), "i": T.LongType(), "u": T.LongType(), "f": T.DoubleType()}
+
+
+def quote(name: str) -> str:
+    """A column name as Spark SQL, whatever is in it."""
+    return "`" + name.replace("`", "``") + "`"
+
+
+def col(name: str) -> Column:
+    """The column of exactly this name: a dot in it is not a field access."""
+    return F.col(quote(name))
+
+
+def cached(frame: DataFrame, until: ExitStack) -> DataFrame:
+    """Cache the frame until the stack closes, where the runtime allows caching."""
+    # Spark matches caches by plan, so without a tag a rewritten file would read as its old self.
+    tagged = frame.withColumn("_cache_tag", F.lit(uuid.uuid4().int % 2**63))
+    with suppress(PySparkException):
+        until.callback(tagged.persist().unpersist)
+    return tagged.drop("_cache_tag")
+
+
+def to_spark(spark: SparkSession, table: pd.DataFrame) -> DataFrame:
+    """A small table of results as a Spark DataFrame, with NaN as null."""
+    schema = T.StructType(
+        [
+            T.StructField(name, _SPARK_TYPES.get(dtype.kind, T.StringType()))
+            for name, dtype in table.dtypes.items()
+        ]
+    )
+    if table.empty:
+        return spark.createDataFrame([], schema)
+    return spark.createDataFrame(table.astype(object).where(table.notna(), None), schema)
+
+
+def lookup(values: Iterable[float], index: Column) -> Column:
+    """The value at a zero-based index, exactly and with no join."""
+    return F.expr(f"array({', '.join(f'{float(value)!r}D' for value in values)})")[index]

@@ -1,0 +1,1 @@
+"""Credible risk groups by ProbE trees."""

@@ -1,0 +1,48 @@
+"""The risk tree estimator."""
+
+from contextlib import ExitStack
+
+import pandas as pd
+
+from lossml_spark.risk_tree.comparison import off_the_shelf, on_less_data
+from lossml_spark.risk_tree.diagnostics import assess, importance, quantiles
+from lossml_spark.risk_tree.groups import group_notes, group_table
+from lossml_spark.risk_tree.model import RiskTreeModel
+from lossml_spark.risk_tree.records import read_records
+from lossml_spark.risk_tree.settings import TreeSettings
+from lossml_spark.risk_tree.training import train
+from lossml_spark.sources.source import Input
+from lossml_spark.summary import Summary, metric_rows
+
+
+class RiskTree(TreeSettings):
+    """Finds risk groups that are each actuarially credible (ProbE)."""
+
+    def fit(self, records: Input, claims: Input | None = None) -> RiskTreeModel:
+        """`records` carry exposure. Their claims are on the same rows, or else in `claims`."""
+        with ExitStack() as cache:
+            book = read_records(records, claims, self, cache)
+            trained = train(book, self)
+            figures, curves = assess("probe", trained, self)
+            if self.compare:
+                plain = self.model_copy(update={"shrink": False, "monotone": {}})
+                rivals = [(*rival, self) for rival in on_less_data(book, self)]
+                rivals += [(*rival, plain) for rival in off_the_shelf(book, trained, self)]
+                for rival in rivals:
+                    rival_figures, rival_curves = assess(*rival)
+                    figures, curves = figures | rival_figures, curves + rival_curves
+
+        groups = group_table(trained.root, trained.features, trained.tally, self)
+        lift = pd.concat(curves, ignore_index=True)
+        summary = Summary(
+            metric_rows(figures),
+            book.screening.rejects,
+            [*book.screening.notes, *trained.notes, *group_notes(groups, trained.tally, self)],
+            {
+                "lift": lift.set_index(["model", "split"]).reset_index(),
+                "qq": quantiles(trained.tally, self),
+                "importance": importance(trained, self),
+            },
+        )
+        settings = TreeSettings(**self.model_dump(include=set(TreeSettings.model_fields)))
+        return RiskTreeModel(settings, trained.root, trained.features, groups, summary)

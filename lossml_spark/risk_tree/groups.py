@@ -1,0 +1,99 @@
+"""The table of risk groups, with the figures that a rate filing asks for."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaincinv
+
+from lossml_spark.risk_tree.rules import TreeFeature, rules
+from lossml_spark.risk_tree.settings import TreeSettings
+from lossml_spark.risk_tree.tally import Tally
+from lossml_spark.risk_tree.training import directions
+from lossml_spark.summary import counted
+from lossml_udfs.risk_tree.calibration import calibrate
+from lossml_udfs.risk_tree.experience import ratio
+from lossml_udfs.risk_tree.families import Gamma
+from lossml_udfs.risk_tree.tree import Node
+
+
+def group_table(
+    root: Node, features: list[TreeFeature], counts: Tally, settings: TreeSettings
+) -> pd.DataFrame:
+    """Intervals and `fse` describe a group's own experience, before any shrinking or constraint."""
+    own, totals, z = counts.experience(), counts.totals(), settings._z
+    frequency, severity = calibrate(
+        root, own, shrink=settings.shrink, monotone=directions(settings, features)
+    )
+    pure_premium, tail = frequency * severity, (1 - settings.confidence) / 2
+    severity_error = z * np.sqrt(ratio(own.severity_variance, own.settled))
+    expected_loss = pure_premium * own.exposure
+    load = totals["excess"].sum() / own.paid.sum()
+    table = {
+        "group_id": np.arange(1, counts.leaves + 1),
+        "rule": rules(root, features),
+        "exposure": own.exposure,
+        "claims": np.rint(own.claims).astype(int),
+        "frequency": frequency,
+        "mu_log": own.mu_log,
+        "sigma_log": own.sigma_log,
+        "severity": severity,
+        "pure_premium": pure_premium,
+        "fse": own.fse,
+        "credible": own.fse <= settings._max_fse,
+        "relativity": pure_premium * own.exposure.sum() / expected_loss.sum(),
+        "open_claims": np.rint(own.open).astype(int),
+        "observed_pure_premium": own.pure_premium,
+        "frequency_low": ratio(np.nan_to_num(gammaincinv(own.claims, tail)), own.exposure),
+        "frequency_high": ratio(gammaincinv(own.claims + 1, 1 - tail), own.exposure),
+        "severity_low": np.maximum(own.severity - severity_error, 0),
+        "severity_high": own.severity + severity_error,
+        "pure_premium_low": own.pure_premium * np.maximum(1 - z * own.fse, 0),
+        "pure_premium_high": own.pure_premium * (1 + z * own.fse),
+        "aggregate_mean": expected_loss,
+        "aggregate_sd": np.sqrt(frequency * own.exposure * (own.severity_variance + severity**2)),
+        "excess_loss": totals["excess"].to_numpy(),
+        "large_loss_load": load,
+        "loaded_pure_premium": pure_premium * (1 + load),
+    }
+    if settings.family == "gamma":
+        table["gamma_shape"] = Gamma(own.total()).fit(own)[1]
+    if settings.columns.premium or settings.columns.annual_premium:
+        premium = totals["premium"].to_numpy()
+        table |= {
+            "earned_premium": premium,
+            "loss_ratio": ratio(expected_loss * (1 + load), premium),
+        }
+    return pd.DataFrame(table)
+
+
+def group_notes(groups: pd.DataFrame, counts: Tally, settings: TreeSettings) -> list[str]:
+    notes, totals = [], counts.totals().sum()
+    if settings.cap is not None:
+        notes.append(
+            f"The cap of {settings.cap:,.0f} removed {totals['excess']:,.0f} from "
+            f"{counted(totals['capped_claims'], 'claim')}. pure_premium is capped; "
+            f"loaded_pure_premium adds the large-loss load of {groups['large_loss_load'][0]:.1%}."
+        )
+    if totals["open"]:
+        notes.append(f"{counted(totals['open'], 'open claim')} count toward frequency only.")
+    if weak := listed(groups, ~groups["credible"]):
+        notes.append(f"Not credible on all the data: {weak}.")
+    if empty := listed(groups, groups["observed_pure_premium"].isna()):
+        notes.append(f"With no settled claim or no exposure, rated from the parent group: {empty}.")
+    return notes
+
+
+def listed(groups: pd.DataFrame, which: pd.Series) -> str:
+    ids = groups["group_id"][which].astype(str).tolist()
+    return f"group{'s' * (len(ids) > 1)} {', '.join(ids)}" if ids else ""
+
+
+def movement(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
+    """What recalibration changed in each group."""
+    table = after[["group_id", "rule"]].copy()
+    for name in ("exposure", "claims", "frequency", "severity", "pure_premium", "credible"):
+        table[f"{name}_before"], table[name] = before[name], after[name]
+    table["change"] = after["pure_premium"] / before["pure_premium"] - 1
+    errors = [groups["fse"] * groups["pure_premium"] for groups in (before, after)]
+    table["standard_errors"] = (after["pure_premium"] - before["pure_premium"]) / np.hypot(*errors)
+    table["lost_credibility"] = before["credible"] & ~after["credible"]
+    return table

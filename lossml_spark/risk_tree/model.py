@@ -1,0 +1,168 @@
+"""A fitted risk tree: scoring, recalibration and export."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import asdict
+from typing import Any, Literal, Self
+
+import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lossml_spark.errors import ConfigError
+from lossml_spark.frames import lookup
+from lossml_spark.risk_tree.diagnostics import quantiles
+from lossml_spark.risk_tree.groups import group_notes, group_table, listed, movement
+from lossml_spark.risk_tree.records import read_records
+from lossml_spark.risk_tree.rules import DIALECTS, TreeFeature, case_sql, conditions, level_test
+from lossml_spark.risk_tree.settings import TreeSettings
+from lossml_spark.risk_tree.tally import find_centre, tally
+from lossml_spark.sources.source import Input, open_table
+from lossml_spark.sources.table import Table, first_that_holds
+from lossml_spark.stored import StoredModel, table_from_state, table_state
+from lossml_spark.summary import Summary, metric_rows, progress
+from lossml_udfs.risk_tree.tree import Node
+
+SHAPING_SETTINGS = {"features", "categorical", "bins", "max_depth", "compare"}
+_RATES = ("frequency", "severity", "pure_premium", "loaded_pure_premium")
+
+
+class RiskTreeModel(StoredModel):
+    """`groups` has a row per risk group. `summary` tells of the fit, and is not saved."""
+
+    _kind = "risk_tree"
+
+    def __init__(
+        self,
+        settings: TreeSettings,
+        root: Node,
+        features: list[TreeFeature],
+        groups: pd.DataFrame,
+        summary: Summary | None = None,
+    ) -> None:
+        self._settings, self._root, self._features = settings, root, features
+        self._summary = summary
+        self.groups = groups
+
+    def transform(self, policies: Input) -> DataFrame:
+        """Add each row's `group_id`, rates and `fallback`, as native Spark expressions.
+
+        A missing value goes the way that missing values went in training or, where a split met
+        none, to its side with more exposure. So does an unseen level. `fallback` names such values.
+        """
+        table = self._open(policies)
+        table.refuse_existing(["group_id", *_RATES, "fallback"])
+        names = [f"_feature_{i}" for i in range(len(self._features))]
+        used = {names[i]: feature.value(table) for i, feature in self._used().items()}
+        group = F.col("group_id")
+        return (
+            table.frame.withColumns(used)
+            .withColumn("group_id", F.expr(case_sql(self._root, names)))
+            .withColumns({rate: lookup(self.groups[rate], group - 1) for rate in _RATES})
+            .withColumn("fallback", self._fallback(table, names))
+            .drop(*used)
+        )
+
+    def recalibrate(
+        self, records: Input, claims: Input | None = None, **changes: Any
+    ) -> "RiskTreeModel":
+        """Keep the branches and estimate the leaves again on all of the new data.
+
+        `changes` replace settings of the fit, such as `columns` or `cap`.
+        """
+        if fixed := changes.keys() & SHAPING_SETTINGS:
+            raise ConfigError(
+                f"{', '.join(sorted(fixed))}: recalibration keeps the tree's branches."
+            )
+        settings = TreeSettings(**self._settings.model_dump() | changes)
+        with ExitStack() as cache:
+            book = read_records(records, claims, settings, cache, self._used())
+            progress("Recalibrating")
+            centre = find_centre(book, settings.cap)
+            counts = tally(book.frame, self._root, len(self._features), settings, centre)
+        groups = group_table(self._root, self._features, counts, settings)
+        moved = movement(self.groups, groups)
+        level = groups["aggregate_mean"].sum() / (self.groups["pure_premium"] @ groups["exposure"])
+        notes = [*book.screening.notes, *group_notes(groups, counts, settings)]
+        notes.append(f"On the new data's exposure, the rates moved by {level - 1:+.1%} in all.")
+        if lost := listed(groups, moved["lost_credibility"]):
+            notes.append(f"No longer credible: {lost}.")
+        figures = {
+            "groups": len(groups),
+            "exposure": groups["exposure"].sum(),
+            "claims": groups["claims"].sum(),
+            "rate_change": level - 1,
+        }
+        summary = Summary(
+            metric_rows({("probe", "train"): figures}),
+            book.screening.rejects,
+            notes,
+            {"movement": moved, "qq": quantiles(counts, settings)},
+        )
+        return RiskTreeModel(settings, self._root, self._features, groups, summary)
+
+    def rules(self) -> str:
+        """The groups as plain text."""
+        return "\n".join(
+            f"Group {group.group_id}: {group.rule}\n"
+            f"  frequency {group.frequency:.4g}, severity {group.severity:,.2f}, "
+            f"pure premium {group.pure_premium:,.2f}{'' if group.credible else ' (not credible)'}"
+            for group in self.groups.itertuples()
+        )
+
+    def rating_table(self) -> pd.DataFrame:
+        """A row for each condition of each group, with the group's rates."""
+        rates = self.groups[["group_id", *_RATES, "relativity"]]
+        return conditions(self._root, self._features).merge(rates, on="group_id")
+
+    def to_sql(self, dialect: Literal["spark", "ansi"] = "spark") -> str:
+        """One CASE expression for `group_id`, over columns typed as they were in training."""
+        if dialect not in DIALECTS:
+            raise ConfigError(f"dialect must be 'spark' or 'ansi', not {dialect!r}.")
+        chosen = DIALECTS[dialect]
+        return case_sql(self._root, [chosen.operand(f) for f in self._features], chosen.text)
+
+    def _used(self) -> dict[int, TreeFeature]:
+        used = {node.split.feature for node in self._root.walk() if node.split}
+        return {i: self._features[i] for i in sorted(used)}
+
+    def _open(self, policies: Input) -> Table:
+        used = self._used().values()
+        keys = self._settings.columns.policy_id or ["policy_id"]
+        table = open_table(policies, "policies", [*keys, *(f.name for f in used if not f.numeric)])
+        table.require("the model's features", *(feature.name for feature in used))
+        return table
+
+    def _unscorable(self, table: Table) -> Column:
+        """Why a row of `transform`'s result should not be rated, or null."""
+        return table.reason(check for f in self._used().values() for check in f.checks(table))
+
+    def _fallback(self, table: Table, names: list[str]) -> Column:
+        remarks = []
+        for i, feature in self._used().items():
+            checks = [
+                *feature.checks(table),
+                (F.col(names[i]).isNull(), f"{feature.name} is missing"),
+            ]
+            if not feature.numeric:
+                unseen = ~F.expr(level_test(names[i], feature.levels))
+                checks.append((unseen, f"{feature.name} has an unseen level"))
+            remarks.append(first_that_holds(checks))
+        return F.nullif(F.concat_ws("; ", table.reason([]), *remarks), F.lit(""))
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "settings": self._settings.model_dump(mode="json"),
+            "features": [asdict(feature) for feature in self._features],
+            "tree": self._root.to_dict(),
+            "groups": table_state(self.groups),
+        }
+
+    @classmethod
+    def _from_state(cls, state: Mapping[str, Any]) -> Self:
+        return cls(
+            TreeSettings(**state["settings"]),
+            Node.from_dict(state["tree"]),
+            [TreeFeature(**feature) for feature in state["features"]],
+            table_from_state(state["groups"]),
+        )

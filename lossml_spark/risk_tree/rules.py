@@ -1,0 +1,146 @@
+"""A tree in words, as a rating table and as SQL."""
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from math import isfinite, nan
+
+import pandas as pd
+
+from lossml_spark.sources import values
+from lossml_spark.sources.features import Feature
+from lossml_udfs.risk_tree.regions import Levels, Range, Region, regions
+from lossml_udfs.risk_tree.tree import Node, Split
+
+
+@dataclass(frozen=True)
+class TreeFeature(Feature):
+    """A feature as the training data had it."""
+
+    dtype: str
+    levels: list[str]
+    had_missing: bool
+
+
+def rules(root: Node, features: Sequence[TreeFeature]) -> list[str]:
+    """A rule for each leaf. It speaks of missing values only where the training data had some."""
+    return [
+        " and ".join(_condition(features[i], part) for i, part in region.items()) or "all risks"
+        for region in regions(root)
+    ]
+
+
+def _condition(feature: TreeFeature, part: Range | Levels) -> str:
+    if not part.has_values:
+        return f"{feature.name} is missing"
+    words = _range(feature.name, part) if isinstance(part, Range) else _levels(feature.name, part)
+    if words is None:
+        return f"{feature.name} is not missing"
+    return f"({words} or missing)" if part.missing and feature.had_missing else words
+
+
+def _range(name: str, part: Range) -> str | None:
+    low, high = (repr(bound).removesuffix(".0") for bound in (part.low, part.high))
+    if isfinite(part.low):
+        return f"{low} < {name} <= {high}" if isfinite(part.high) else f"{name} > {low}"
+    return f"{name} <= {high}" if isfinite(part.high) else None
+
+
+def _levels(name: str, part: Levels) -> str | None:
+    shown = [json.dumps(level, ensure_ascii=False) for level in sorted(part.listed)]
+    if len(shown) > 1:
+        return f"{name} {'not in' if part.excluding else 'in'} ({', '.join(shown)})"
+    return f"{name} {'is not' if part.excluding else 'is'} {shown[0]}" if shown else None
+
+
+def conditions(root: Node, features: Sequence[TreeFeature]) -> pd.DataFrame:
+    """A row for each group and each feature that it depends on."""
+
+    def rows(region: Region) -> Iterator[tuple[object, ...]]:
+        for i, part in region.items():
+            bounds, listed = (nan, nan), [None, None]
+            if isinstance(part, Levels):
+                listed[part.excluding] = json.dumps(sorted(part.listed), ensure_ascii=False)  # type: ignore[call-overload]
+            elif part.has_values:
+                bounds = (
+                    part.low if isfinite(part.low) else nan,
+                    part.high if isfinite(part.high) else nan,
+                )
+            feature = features[i]
+            yield (
+                feature.name,
+                _condition(feature, part),
+                *bounds,
+                *listed,
+                part.has_values,
+                part.missing,
+            )
+
+    table = [
+        (group, *row)
+        for group, region in enumerate(regions(root), 1)
+        for row in list(rows(region)) or [(None, "all risks", nan, nan, None, None, True, True)]
+    ]
+    columns = (
+        "group_id feature condition above up_to levels except_levels takes_values takes_missing"
+    )
+    return pd.DataFrame(table, columns=columns.split())
+
+
+@dataclass(frozen=True)
+class Dialect:
+    operand: Callable[[TreeFeature], str]
+    text: Callable[[str], str]
+
+
+def _spark_operand(feature: TreeFeature) -> str:
+    return (values.number_sql if feature.numeric else values.text_sql)(feature.name, feature.dtype)
+
+
+def _spark_text(text: str) -> str:
+    # Spark would substitute ${variables}, even inside a string.
+    return "'" + text.replace("\\", "\\\\").replace("'", "\\'").replace("${", "\\u0024{") + "'"
+
+
+def _ansi_operand(feature: TreeFeature) -> str:
+    name = '"' + feature.name.replace('"', '""') + '"'
+    if values.is_numeric(feature.dtype):
+        return name if feature.numeric else f"CAST({name} AS VARCHAR(255))"
+    text = f"NULLIF(TRIM({name}), '')"
+    return f"CAST({text} AS DOUBLE PRECISION)" if feature.numeric else text
+
+
+DIALECTS = {
+    "spark": Dialect(_spark_operand, _spark_text),
+    "ansi": Dialect(_ansi_operand, lambda text: "'" + text.replace("'", "''") + "'"),
+}
+
+
+def case_sql(root: Node, operands: Sequence[str], text: Callable[[str], str] = _spark_text) -> str:
+    """One CASE expression for the group id. An operand is null where its feature is missing."""
+    group_ids = {leaf: group for group, leaf in enumerate(root.leaves(), 1)}
+
+    def test(split: Split) -> str:
+        operand, tests = operands[split.feature], []
+        if split.levels:
+            tests.append(f"{operand} IN ({', '.join(map(text, split.levels))})")
+        elif split.threshold is not None:
+            number = repr(split.threshold)  # with an exponent, SQL reads it as a double
+            tests.append(f"{operand} <= {number if 'e' in number else number + 'e0'}")
+        elif split.levels is None:
+            tests.append(f"{operand} IS NOT NULL")
+        return " OR ".join([*tests, f"{operand} IS NULL"] if split.missing_left else tests)
+
+    def case(node: Node, indent: str) -> str:
+        if node.split is None:
+            return str(group_ids[node])
+        left, right = (case(child, indent + "  ") for child in node.children)
+        lines = ["CASE", f"  WHEN {test(node.split)} THEN {left}", f"  ELSE {right}", "END"]
+        return f"\n{indent}".join(lines)
+
+    return case(root, "")
+
+
+def level_test(operand: str, levels: Sequence[str]) -> str:
+    """Spark SQL for whether the operand is one of the levels."""
+    return f"{operand} IN ({', '.join(map(_spark_text, levels))})" if levels else "FALSE"

@@ -1,0 +1,57 @@
+"""The settings of a risk tree."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+from scipy.special import ndtri
+
+from lossml_spark.evaluation.splits import SplitSettings
+from lossml_spark.settings import Names, Positive, Settings
+
+
+class RecordColumns(Settings):
+    policy_id: Names | None = None
+    exposure: str = "exposure"
+    claim_amount: str = "claim_amount"
+    claim_count: str | None = None
+    claim_status: str | None = None
+    claim_id: Names | None = None
+    claim_policy_id: Names | None = None
+    premium: str | None = None
+    annual_premium: str | None = None
+
+    @model_validator(mode="after")
+    def _one_premium(self) -> Self:
+        if self.premium and self.annual_premium:
+            raise ValueError("give premium or annual_premium, not both")
+        return self
+
+
+class TreeSettings(SplitSettings):
+    features: Names | None = None
+    categorical: list[str] = []
+    max_error: Positive = 0.05
+    confidence: Annotated[float, Field(gt=0, lt=1)] = 0.90
+    cap: Positive | None = None
+    family: Literal["lognormal", "gamma"] = "lognormal"
+    shrink: bool = False
+    monotone: dict[str, Literal["increasing", "decreasing"]] = {}
+    bins: Annotated[int, Field(ge=2, le=250)] = 32
+    max_depth: Annotated[int, Field(ge=1, le=30)] = 20
+    compare: bool = False
+    columns: RecordColumns = RecordColumns()
+
+    @model_validator(mode="after")
+    def _comparison_needs_test_data(self) -> Self:
+        if self.compare and self.test_share == 0:
+            raise ValueError("compare needs a test_share above 0")
+        return self
+
+    @property
+    def _z(self) -> float:
+        return float(ndtri((1 + self.confidence) / 2))
+
+    @property
+    def _max_fse(self) -> float:
+        """Equation 14."""
+        return self.max_error / self._z

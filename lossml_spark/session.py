@@ -1,0 +1,123 @@
+"""Find the Spark session, or start a quiet local one."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import pyspark
+from pyspark.sql import SparkSession
+
+from lossml_spark.errors import SetupError
+from lossml_spark.summary import progress
+
+_OWN_SESSION = {
+    "spark.sql.execution.arrow.pyspark.enabled": "true",
+    "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
+    "spark.sql.session.timeZone": "UTC",
+    # Recording the caller of every column expression triples the time to build a plan.
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
+}
+_DELTA = {
+    "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+}
+
+
+def get_spark(
+    *, delta_jars: bool = False, settings: Mapping[str, str] | None = None
+) -> SparkSession:
+    """The active session, untouched; or else a new one with these Spark `settings`.
+
+    `delta_jars` fetches delta-spark from Maven for a new local session.
+    """
+    if active := SparkSession.getActiveSession():
+        return active
+    if "SPARK_REMOTE" in os.environ:
+        return SparkSession.builder.getOrCreate()
+    if "PYSPARK_GATEWAY_PORT" in os.environ:  # spark-submit has started the JVM
+        if delta_jars:
+            raise SetupError("Under spark-submit, give Delta with --packages, not --delta-jars.")
+        return _builder(
+            {**_OWN_SESSION, "spark.log.level": "WARN", **(settings or {})}
+        ).getOrCreate()
+    return _start_local(delta_jars, settings or {})
+
+
+def has_delta(spark: SparkSession) -> bool:
+    """Whether the session itself can read and write Delta."""
+    extensions = spark.conf.get("spark.sql.extensions", "") or ""
+    return "DeltaSparkSessionExtension" in extensions or "DATABRICKS_RUNTIME_VERSION" in os.environ
+
+
+def check_java() -> None:
+    """Raise, with the remedy, unless a Java that this Spark can run on is installed."""
+    needed = 8 if pyspark.__version__.startswith("3.") else 17
+    remedy = f"install Java {needed} or later (such as Temurin 17) and set JAVA_HOME to it."
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which("java", path=Path(home, "bin") if home else None)
+    if java is None:
+        where = f"in JAVA_HOME ({home})" if home else "on the PATH"
+        raise SetupError(f"Spark needs Java and there is none {where}: {remedy}")
+    banner = subprocess.run([java, "-version"], capture_output=True, text=True).stderr
+    version = re.search(r'version "(?:1\.)?(\d+)', banner)
+    if version is None:
+        raise SetupError(f"Spark needs Java and {java} does not run: {remedy}")
+    if int(version[1]) < needed:
+        raise SetupError(f"Java {version[1]} is too old for Spark: {remedy}")
+
+
+def _builder(settings: Mapping[str, str]) -> SparkSession.Builder:
+    return SparkSession.builder.appName("lossml").config(map=dict(settings))
+
+
+def _start_local(delta_jars: bool, settings: Mapping[str, str]) -> SparkSession:
+    check_java()
+    progress("Starting Spark")
+    os.environ["PYSPARK_PYTHON"] = sys.executable
+    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    local = {
+        "spark.master": "local[*]",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.memory": "4g",
+        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",  # batch work wants throughput
+        "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+    }
+    if delta_jars:
+        local |= _DELTA | {"spark.databricks.delta.snapshotPartitions": "2"}
+    builder = _builder({**_OWN_SESSION, **local, **settings})
+    if delta_jars:
+        from delta import configure_spark_with_delta_pip
+
+        builder = configure_spark_with_delta_pip(builder)
+    with _output_to_log() as log:
+        try:
+            return builder.getOrCreate()
+        except Exception as error:
+            cause = " Maven may be out of reach: leave out --delta-jars." if delta_jars else ""
+            raise SetupError(f"Spark did not start; its log is {log}.{cause}") from error
+
+
+@contextmanager
+def _output_to_log() -> Iterator[str]:
+    """Point stdout and stderr at a log file while the JVM starts: it keeps them for life."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    with tempfile.NamedTemporaryFile(prefix="lossml-spark-", suffix=".log", delete=False) as log:
+        saved = {stream: os.dup(stream) for stream in (1, 2)}
+        try:
+            for stream in saved:
+                os.dup2(log.fileno(), stream)
+            yield log.name
+        finally:
+            for stream, original in saved.items():
+                os.dup2(original, stream)
+                os.close(original)

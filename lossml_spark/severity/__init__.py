@@ -1,0 +1,1 @@
+"""Severity curves over a universe of segments, by MLAPE."""

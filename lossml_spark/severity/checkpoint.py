@@ -1,0 +1,44 @@
+"""Finished scenarios, saved as a sweep goes, so that none is computed twice."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple
+from typing import Any
+
+import pandas as pd
+from pyspark.sql import functions as F
+
+from lossml_spark.warehouse.warehouse import Warehouse
+from lossml_udfs.severity.scenarios import Scenario
+
+Score = dict[str, Any]
+_TABLE = "severity_progress"
+
+
+class Checkpoint:
+    """`study` is a digest of the data and of every setting but the grid."""
+
+    def __init__(self, warehouse: Warehouse | None, study: str) -> None:
+        self._warehouse, self._study = warehouse, study
+        self._saved: dict[str, str] = {}
+        if warehouse and (table := warehouse._kept(_TABLE)) is not None:
+            rows = table.where(F.col("study") == study).select("scenario", "score").collect()
+            self._saved = {row["scenario"]: row["score"] for row in rows}
+
+    def finished(self, scenarios: Iterable[Scenario]) -> dict[Scenario, Score]:
+        found = ((scenario, self._saved.get(_key(scenario))) for scenario in scenarios)
+        return {scenario: json.loads(score) for scenario, score in found if score}
+
+    def save(self, scores: Mapping[Scenario, Score]) -> None:
+        """A failure is not saved, so the next run tries it again."""
+        rows = [
+            (self._study, _key(s), json.dumps(v)) for s, v in scores.items() if "error" not in v
+        ]
+        if self._warehouse and rows:
+            self._warehouse._keep(
+                _TABLE, pd.DataFrame(rows, columns=["study", "scenario", "score"])
+            )
+
+
+def _key(scenario: Scenario) -> str:
+    return json.dumps(astuple(scenario))

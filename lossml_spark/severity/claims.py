@@ -1,0 +1,164 @@
+"""Read claims, place each in its segment and its part of the data, and trend and cap them."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from math import ceil
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lossml_spark.errors import InputError
+from lossml_spark.evaluation.splits import row_identity
+from lossml_spark.frames import cached, to_spark
+from lossml_spark.severity.settings import SeveritySettings
+from lossml_spark.severity.universe import Universe, distinct_segments, feature_checks, from_tables
+from lossml_spark.sources.claims import repeated_claim_id
+from lossml_spark.sources.features import classify
+from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, usable
+from lossml_spark.sources.source import Input, open_table
+from lossml_spark.sources.table import Check, Table, key_names
+from lossml_spark.summary import progress
+from lossml_udfs.severity.cells import TEST_PART, TRAIN_PART
+
+_LEAST_BATCHES = 20
+_FLAGS = {"yes": ["true", "t", "yes", "y", "1"], "no": ["false", "f", "no", "n", "0"]}
+_Read = tuple[dict[str, Column], list[Check], Column]  # values, faults, and which rows are idle
+
+
+@dataclass(frozen=True)
+class Claims:
+    """`frame` has segment, part and the family's columns, before any trend."""
+
+    frame: DataFrame
+    name: str
+    universe: Universe
+    screening: Screening
+
+
+def batch_count(settings: SeveritySettings) -> int:
+    folds = settings.sweep.folds or 1
+    return folds * ceil(_LEAST_BATCHES / folds)
+
+
+def read_claims(
+    claims: Input, universe: Sequence[Input], settings: SeveritySettings, cache: ExitStack
+) -> Claims:
+    """With no universe given, it is the segments that the claims are in."""
+    screening, key = Screening(settings.max_reject_share), key_names(len(settings.segments))
+    segments = None
+    if universe:
+        segments, notes = from_tables(universe, settings)
+        screening.notes += notes
+    text = [*settings.segments, *settings.categorical, *(settings.columns.claim_id or ["claim_id"])]
+    table = open_table(claims, "claims", text)
+    progress("Checking claims")
+    table.require("segments", *settings.segments)
+    claim_id = table.optional_key("claim_id", settings.columns.claim_id)
+    features = [] if universe else classify(table, settings.features, settings.categorical)
+    values, checks, idle = (_counts if settings.family == "poisson" else _amounts)(table, settings)
+    checks = [
+        *table.key_checks([*settings.segments, *claim_id]),
+        *checks,
+        *feature_checks(table, features),
+    ]
+    idle_words = "with no exposure" if settings.family == "poisson" else "closed with no payment"
+    marked = table.frame.select(
+        *table.keys(settings.segments),
+        *(feature.value(table).alias(f"f{i}") for i, feature in enumerate(features)),
+        *(value.alias(name) for name, value in values.items()),
+        table.one_key(claim_id).alias("claim_id"),
+        table.reason(checks).alias(REASON),
+        F.when(idle, f"{idle_words}, not counted").alias(REMARK),
+        table.row().alias(ROW),
+    )
+    if claim_id:
+        marked = marked.withColumn(REASON, F.coalesce(REASON, repeated_claim_id()))
+    if segments is None:
+        if marked.where(usable()).isEmpty():
+            screening.account(table, marked)
+        segments = distinct_segments(
+            marked.where(usable()), table.name, settings.segments, features, settings
+        )
+
+    numbers = F.broadcast(to_spark(marked.sparkSession, segments.numbered()))
+    unknown = F.when(
+        F.col("segment").isNull(), f"{', '.join(settings.segments)} is not in the universe"
+    )
+    marked = marked.join(numbers, key, "left").withColumn(REASON, F.coalesce(REASON, unknown))
+    screening.account(table, marked)
+    identity = (
+        [F.col("claim_id")] if claim_id else row_identity([F.col(c) for c in (*key, *values)])
+    )
+    frame = marked.where(usable() & F.col(REMARK).isNull()).withColumn(
+        "draw", settings._draw(identity)
+    )
+    frame = cached(frame.select("segment", _part(settings).alias("part"), *values), cache)
+    if frame.isEmpty():
+        raise InputError(" ".join([f"{table.name} has no claim to fit.", *screening.notes]))
+    return Claims(frame, table.name, segments, screening)
+
+
+def _part(settings: SeveritySettings) -> Column:
+    draw, end = F.col("draw"), 1 - settings.test_share
+    start = 0.0 if settings.sweep.folds else settings._train_share
+    batch = 1 + F.floor((draw - start) / (end - start) * batch_count(settings))
+    return (
+        F.when(draw >= end, TEST_PART).when(draw < start, TRAIN_PART).otherwise(batch).cast("int")
+    )
+
+
+def _amounts(table: Table, settings: SeveritySettings) -> _Read:
+    columns = settings.columns
+    for setting in ("amount", "limit", "censored", "truncation", "date"):
+        if name := getattr(columns, setting):
+            table.require(f"columns.{setting}", name)
+    amount, checks = table.number(columns.amount), table.amount_checks(columns.amount)
+    truncation, limit = F.lit(settings.truncation or 0.0), F.lit(float("inf"))
+    censored, year = F.lit(False), F.lit(0)
+    if columns.truncation:
+        truncation = F.coalesce(table.number(columns.truncation), F.lit(0.0))
+        checks += table.amount_checks(columns.truncation, required=False)
+    checks.append(
+        ((amount > 0) & (amount < truncation), f"{columns.amount} is below its truncation point")
+    )
+    if columns.limit:
+        limit = F.coalesce(table.number(columns.limit), limit)
+        checks += table.number_checks(columns.limit, required=False)
+        checks.append((limit <= 0, f"{columns.limit} is not above 0 (leave it empty for no limit)"))
+    if columns.censored:
+        censored = table.word(columns.censored, _FLAGS) == "yes"
+        checks.append((censored.isNull(), f"{columns.censored} is not true or false"))
+    if settings.trend and columns.date:
+        number = table.number(columns.date)
+        bare_year = F.when(number.between(1900, 2200) & (number % 1 == 0), number.cast("int"))
+        year = F.coalesce(F.year(table.date(columns.date)), bare_year)
+        checks.append((year.isNull(), f"{columns.date} is not a date (YYYY-MM-DD) or a year"))
+    values = {"amount": amount, "censored": censored, "truncation": truncation, "limit": limit}
+    return values | {"year": year}, checks, amount == 0
+
+
+def _counts(table: Table, settings: SeveritySettings) -> _Read:
+    names = settings.columns.claim_count, settings.columns.exposure
+    count = table.number(*table.require("columns.claim_count", names[0]))
+    exposure = table.number(*table.require("columns.exposure", names[1]))
+    checks = [
+        *table.count_checks(names[0]),
+        *table.amount_checks(names[1]),
+        ((exposure == 0) & (count > 0), f"there are claims but {names[1]} is 0"),
+    ]
+    return {"count": count, "exposure": exposure}, checks, exposure == 0
+
+
+def trended(claims: DataFrame, rate: float, to_year: int) -> DataFrame:
+    """Trend moves a claim's truncation point with it. Limits stay, so trend can censor a claim."""
+    factor, limit = F.pow(F.lit(1 + rate), to_year - F.col("year")), F.col("limit")
+    paid = F.least("amount", limit)
+    amount = F.least(paid * factor, limit)
+    return claims.withColumns(
+        {
+            "amount": amount,
+            "censored": F.col("censored") | (paid >= limit) | (amount >= limit),
+            "truncation": F.least(F.col("truncation") * factor, amount),
+        }
+    )

@@ -1,0 +1,76 @@
+"""Increased limit factors and territory relativities (the monograph's section 5)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from lossml_spark.errors import ConfigError
+from lossml_udfs.arrays import Floats
+from lossml_udfs.severity.lognormal import limited_mean
+
+
+def usual_limits(curve: Floats) -> list[float]:
+    """Round limits that suit the book's currency, from about its 85th percentile upward."""
+    steps = np.outer(10.0 ** np.arange(-2, 13), [1, 2, 5]).ravel()
+    base = steps[np.abs(np.log(steps) - curve[0] - curve[1]).argmin()]
+    return [float(base * multiple) for multiple in (1, 2, 5, 10)]
+
+
+def _limits(limits: Sequence[float], base: float) -> Floats:
+    wanted = np.array([base, *sorted(set(limits))], float)
+    if not (np.isfinite(wanted) & (wanted > 0)).all():
+        raise ConfigError("Every limit must be a number above 0.")
+    return wanted
+
+
+def increased_limits(
+    segments: pd.DataFrame, clusters: pd.DataFrame, limits: Sequence[float], base: float
+) -> pd.DataFrame:
+    """From the ground up, for each cluster and limit, with the range over its segments."""
+    wanted = _limits(limits, base)
+    lev = limited_mean(clusters[["mu", "sigma"]].to_numpy(), wanted)
+    own = limited_mean(segments[["segment_mu", "segment_sigma"]].to_numpy(), wanted)
+    ranges = pd.DataFrame(own[:, 1:] / own[:, :1]).groupby(segments["cluster"].to_numpy())
+    table = {
+        "cluster": np.repeat(clusters["cluster"].to_numpy(), len(wanted) - 1),
+        "limit": np.tile(wanted[1:], len(clusters)),
+        "base_limit": wanted[0],
+        "lev": lev[:, 1:].ravel(),
+        "ilf": (lev[:, 1:] / lev[:, :1]).ravel(),
+        "ilf_low": ranges.min().reindex(clusters["cluster"]).to_numpy().ravel(),
+        "ilf_high": ranges.max().reindex(clusters["cluster"]).to_numpy().ravel(),
+    }
+    return pd.DataFrame(table)
+
+
+def severity_relativities(
+    segments: pd.DataFrame, keys: list[str], territory: str, limits: Sequence[float], base: float
+) -> pd.DataFrame:
+    wanted = _limits(limits, base)
+    lev = limited_mean(segments[["mu", "sigma"]].to_numpy(), wanted)
+    at_base, *at_limits = (_relativity(segments, keys, territory, cost, "claims") for cost in lev.T)
+    tables = [
+        table.assign(limit=limit, ilf_relativity=table["relativity"] / at_base["relativity"])
+        for table, limit in zip(at_limits, wanted[1:], strict=True)
+    ]
+    return pd.concat(tables).sort_values(["territory", "limit"], ignore_index=True)
+
+
+def frequency_relativities(segments: pd.DataFrame, keys: list[str], territory: str) -> pd.DataFrame:
+    return _relativity(segments, keys, territory, segments["frequency"].to_numpy(), "exposure")
+
+
+def _relativity(
+    segments: pd.DataFrame, keys: list[str], territory: str, cost: Floats, volume: str
+) -> pd.DataFrame:
+    """A territory's cost over the whole book's, class by class, so its own mix cannot matter."""
+    classes = [segments[key] for key in keys if key != territory] or np.zeros(len(segments))
+    weight = segments[volume] + 1e-9  # a class with no claims anywhere still has an average
+    class_weight = weight.groupby(classes).transform("sum")
+    class_cost = (weight * cost).groupby(classes).transform("sum")
+    parts = pd.DataFrame(
+        {"own": class_weight * cost, "book": class_cost, "claims": segments["claims"]}
+    )
+    sums = parts.groupby(segments[territory].rename("territory")).sum()
+    return sums[["claims"]].assign(relativity=sums["own"] / sums["book"]).reset_index()

@@ -1,0 +1,72 @@
+"""A severity study's findings, in words."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from lossml_spark.severity.search import Choice, in_words
+from lossml_spark.severity.settings import SeveritySettings
+from lossml_spark.summary import counted
+from lossml_udfs.severity.family import GUARDS, Estimates
+
+
+def trend_note(trend: Mapping[str, float]) -> list[str]:
+    if not trend:
+        return []
+    note = f"Claims are trended to {trend['trend_to_year']} at {trend['trend_rate']:.2%} a year"
+    if (slope := trend.get("trend_slope_of_averages")) is not None:
+        note += (
+            f", estimated from the training claims (their averages have a log slope of {slope:.4f})"
+        )
+    return [note + "."]
+
+
+def choice_notes(
+    choice: Choice,
+    resumed: int,
+    estimates: Estimates,
+    figures: Mapping[tuple[str, str], Mapping[str, float]],
+    settings: SeveritySettings,
+) -> list[str]:
+    best, simplest = (in_words(s, settings.features) for s in (choice.best, choice.simplest))
+    segments = counted(len(estimates.values), "segment")
+    swept = f"Swept {counted(len(choice.table), 'scenario')} over {segments}"
+    notes = [swept + (f", {resumed:,} of them saved by an earlier run." if resumed else ".")]
+    if (causes := choice.table["error"].dropna()).size:
+        notes.append(
+            f"{counted(len(causes), 'scenario')} failed, the first because {causes.iloc[0]}."
+        )
+    if choice.best.regression.method == "one_curve":
+        notes.append(
+            "No scenario beat one curve on validation data, so every segment has that curve."
+        )
+    elif choice.evidence < settings.sweep.min_evidence:
+        notes.append(
+            f"No clear signal, so every segment has the same curve. The best scenario, {best}, "
+            f"beat it by {choice.evidence:.1f} standard errors; "
+            f"sweep.min_evidence is {settings.sweep.min_evidence:g}."
+        )
+    else:
+        notes.append(f"Best: {best}; {choice.evidence:.1f} standard errors ahead of one curve.")
+        if choice.simplest != choice.best:
+            use = (
+                "chosen"
+                if choice.chosen == choice.simplest
+                else 'sweep.choose = "simplest" picks it'
+            )
+            notes.append(f"Simplest within one standard error ({use}): {simplest}.")
+    if estimates.guard.any():
+        flattened, steadied = np.bincount(estimates.guard, minlength=len(GUARDS))[1:]
+        notes.append(
+            f"Remote segments, marked in column guard: {flattened:,} had their decay flattened and "
+            f"{steadied:,} leaned on the prior."
+        )
+    if (test := figures.get(("mlape", "test"))) and choice.chosen.regression.method != "one_curve":
+        gain = test["one_curve_nll"] - test["nll"]
+        notes.append(
+            f"On {counted(test['claims'], 'test claim')} the NLL is {abs(gain):,.1f} "
+            f"{'better' if gain > 0 else 'worse'} than one curve's, with "
+            f"{counted(test['reversals'], 'reversal')}; "
+            f"actual / expected is {test['actual_to_expected']:.3f}."
+        )
+    return notes

@@ -1,0 +1,24 @@
+"""Local and remote paths."""
+
+import glob
+import re
+from pathlib import Path
+
+
+def is_remote(path: str) -> bool:
+    """Whether only Spark can open it, as with s3://bucket/file or dbfs:/file."""
+    return re.match(r"[a-z][a-z0-9]+:/", path) is not None
+
+
+def files_under(path: str) -> list[Path]:
+    """The data files of a local file, folder or pattern."""
+    roots = [path] if Path(path).exists() else glob.glob(path)  # noqa: PTH207
+    found = [f for root in map(Path, roots) for f in (root.rglob("*") if root.is_dir() else [root])]
+    return sorted(f for f in found if f.is_file() and not f.name.startswith(("_", ".")))
+
+
+def spark_path(path: str) -> str:
+    """Spark reads every path as a pattern, so escape one that exists as it is written."""
+    if is_remote(path) or not Path(path).exists():
+        return path
+    return re.sub(r"([*?\[\]{}])", r"\\\1", Path(path).as_posix())

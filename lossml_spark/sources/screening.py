@@ -1,0 +1,78 @@
+"""Account for every row: used, set aside for a stated cause, or rejected with a reason."""
+
+from typing import Annotated
+
+from pydantic import Field
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lossml_spark.errors import InputError, TooManyRejectsError
+from lossml_spark.sources.table import Table, union
+from lossml_spark.summary import counted
+
+REASON = "_reason"  # why the row is rejected
+REMARK = "_remark"  # what the summary should say of a row that is not
+ROW = "_row"  # the row as given
+
+RejectShare = Annotated[float, Field(ge=0, le=1)] | None
+_DEFAULT_SHARE = 0.02
+_HANDFUL = 10
+
+
+def usable() -> Column:
+    return F.col(REASON).isNull()
+
+
+class Screening:
+    """Gathers the rejects of one job's sources, and stops the job when there are too many."""
+
+    def __init__(self, max_share: float | None) -> None:
+        self._max_share = max_share
+        self._rejects: list[DataFrame] = []
+        self.notes: list[str] = []
+        self.rejected = 0
+
+    @property
+    def rejects(self) -> DataFrame:
+        return union(self._rejects)
+
+    def account(self, table: Table, marked: DataFrame, *, may_be_empty: bool = False) -> int:
+        """Count a frame that has a REASON, REMARK and ROW for each row; return the usable rows."""
+        counts = marked.groupBy(REASON, F.when(usable(), F.col(REMARK))).count().collect()
+        counts.sort(key=lambda c: (-c[2], c[0] or "", c[1] or ""))
+        reasons = {reason: rows for reason, _, rows in counts if reason}
+        total, rejected = sum(c[2] for c in counts), sum(reasons.values())
+        if total == 0 and not may_be_empty:
+            raise InputError(" ".join([f"{table.name} has no rows to use.", *table.notes]))
+
+        rejects = marked.where(~usable()).select(
+            F.lit(table.name).alias("source"),
+            F.col(REASON).alias("reason"),
+            F.col(ROW).alias("row"),
+        )
+        self._rejects.append(rejects if rejected else rejects.limit(0))
+        self.rejected += rejected
+        self.notes += table.notes
+        self.notes += [
+            f"{table.name}: {counted(n, 'row')} {said}." for _, said, n in counts if said
+        ]
+        if rejected:
+            causes = "; ".join(f"{reason} ({rows:,})" for reason, rows in reasons.items())
+            self.notes.append(f"{table.name}: {rejected:,} of {total:,} rows rejected: {causes}.")
+            self._enforce_limit(rejects, rejected, total, next(iter(reasons)))
+        return total - rejected
+
+    def _enforce_limit(self, rejects: DataFrame, rejected: int, total: int, reason: str) -> None:
+        share = _DEFAULT_SHARE if self._max_share is None else self._max_share
+        allowed = max(share * total, _HANDFUL if self._max_share is None else 0)
+        if rejected <= allowed and rejected < total:
+            return
+        example = rejects.where(F.col("reason") == reason).agg(F.min("row")).collect()[0][0]
+        verdict = (
+            "No row is left."
+            if rejected == total
+            else f"That is {rejected / total:.1%}, and max_reject_share allows {share:.1%}."
+        )
+        raise TooManyRejectsError(
+            f"{self.notes[-1]} {verdict}\nFor example: {example[:400]}", self.rejects
+        )

@@ -1,0 +1,142 @@
+"""Where a table comes from, and how it is opened."""
+
+import hashlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import ValidationInfo, model_validator
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from lossml_spark.errors import InputError, first_line
+from lossml_spark.frames import col, quote
+from lossml_spark.session import get_spark
+from lossml_spark.settings import Settings, config_folder
+from lossml_spark.sources.csv_files import read_csv
+from lossml_spark.sources.paths import files_under, is_remote, spark_path
+from lossml_spark.sources.table import MALFORMED, Table
+from lossml_spark.summary import counted, progress
+from lossml_spark.warehouse.delta import delta_access
+
+_FORMATS = {".csv": "csv", ".tsv": "csv", ".txt": "csv", ".parquet": "parquet", ".pq": "parquet"}
+
+
+class Source(Settings):
+    """A file, folder or catalog table. `derive` adds columns and then `where` picks rows."""
+
+    path: str | None = None
+    table: str | None = None
+    format: Literal["csv", "parquet", "delta"] | None = None
+    where: str | None = None
+    derive: dict[str, str] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _locate(cls, given: Any, info: ValidationInfo) -> Any:
+        folder = config_folder(info)
+        if isinstance(given, str) and _is_table_name(given, folder):
+            return {"table": given}
+        if isinstance(given, str | Path):
+            given = {"path": given}
+        path = given.get("path") if isinstance(given, dict) else None
+        if isinstance(path, str | Path) and not is_remote(str(path)):
+            return {**given, "path": str((folder / Path(path).expanduser()).resolve())}
+        return given
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if (self.path is None) == (self.table is None):
+            raise ValueError("give either path or table")
+        return self
+
+    @property
+    def _name(self) -> str:
+        return self.table or Path(self.path or "").name
+
+
+Input = DataFrame | Source | Table | str | Path
+
+
+def open_table(given: Input, role: str, text: Iterable[str] = ()) -> Table:
+    """Open any input. `role` names a bare DataFrame; CSV columns in `text` are never typed."""
+    if isinstance(given, Table):
+        return given
+    if not isinstance(given, Source | str | Path):
+        return Table(role, given)
+    source = Source.model_validate(given)
+    progress(f"Reading {source._name}")
+    try:
+        return _refine(_read(get_spark(), source, text), source)
+    except PySparkException as error:
+        raise InputError(f"{source._name}: {first_line(error)}") from None
+
+
+def fingerprint(spark: SparkSession, source: Source) -> str | None:
+    """Text that changes when the data does, or None where that cannot be known."""
+    if source.path is None:
+        try:
+            name = ".".join(quote(part.strip("`")) for part in source._name.split("."))
+            history = spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").collect()
+        except PySparkException:
+            return None
+        return f"delta version {history[0]['version']}"
+    if _format(source.path, source.format) == "delta":
+        return f"delta version {delta_access(spark).version(source.path)}"
+    if is_remote(source.path):
+        return None
+    files = [(f.name, f.stat().st_size, f.stat().st_mtime_ns) for f in files_under(source.path)]
+    return "files " + hashlib.sha256(repr(files).encode()).hexdigest()[:16]
+
+
+def _is_table_name(text: str, folder: Path) -> bool:
+    path = folder / text
+    is_file_name = path.suffix.lower() in {*_FORMATS, ".gz", ".xls", ".xlsx", ".json"}
+    return not (is_file_name or "/" in text or "\\" in text or path.exists())
+
+
+def _format(path: str, declared: str | None) -> str:
+    if not is_remote(path) and not files_under(path):
+        raise InputError(f"There is no file at {path}.")
+    if declared:
+        return declared
+    if Path(path, "_delta_log").is_dir():
+        return "delta"
+    for name in [path] if is_remote(path) else map(str, files_under(path)):
+        if found := _FORMATS.get(Path(name.lower().removesuffix(".gz")).suffix):
+            return found
+    raise InputError(
+        f'Cannot tell the format of {path}: set format to "csv", "parquet" or "delta".'
+    )
+
+
+def _read(spark: SparkSession, source: Source, text: Iterable[str]) -> DataFrame:
+    if source.path is None:
+        if not spark.catalog.tableExists(source._name):
+            raise InputError(f"There is no file and no catalog table named {source._name!r}.")
+        return spark.table(source._name)
+    match _format(source.path, source.format):
+        case "csv":
+            return read_csv(spark, source.path, text)
+        case "delta":
+            return delta_access(spark).read(source.path)
+    try:
+        return spark.read.option("mergeSchema", True).parquet(spark_path(source.path))
+    except Exception as error:  # a bad footer arrives as a bare Java exception
+        raise InputError(f"{source._name} cannot be read as Parquet.") from error
+
+
+def _refine(frame: DataFrame, source: Source) -> Table:
+    """Apply `derive` and `where`, and run them once so that a fault in them is named here."""
+    if source.where is None and not source.derive:
+        return Table(source._name, frame)
+    for name, expression in source.derive.items():
+        frame = frame.withColumn(name, F.expr(expression))
+    keep = F.coalesce(F.expr(source.where or "true"), F.lit(False))
+    if MALFORMED in frame.columns:
+        keep = keep | F.col(MALFORMED).isNotNull()
+    derived = [F.count(F.when(keep, col(name))) for name in source.derive]
+    left_out = frame.agg(F.count_if(~keep), *derived).collect()[0][0]
+    note = f"{source._name}: {counted(left_out, 'row')} left out by where."
+    return Table(source._name, frame.where(keep), [note] if left_out else [])

@@ -1,0 +1,133 @@
+"""A user's table with its name, so that every complaint can say where and why."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lossml_spark.errors import InputError
+from lossml_spark.frames import col
+from lossml_spark.settings import suggestion
+from lossml_spark.sources import values
+
+# Holds the text of a CSV line that has the wrong number of fields; null on the others.
+MALFORMED = "_malformed_line"
+
+Check = tuple[Column, str]  # a fault, and the reason to give for it
+
+
+def key_names(count: int) -> list[str]:
+    return [f"key_{i}" for i in range(count)]
+
+
+def first_that_holds(checks: Iterable[Check]) -> Column:
+    """The words of the first check that holds, or null."""
+    found = [F.when(fault, F.lit(words)) for fault, words in checks]
+    return F.coalesce(*found, F.lit(None).cast("string"))
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    frame: DataFrame
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def dtypes(self) -> dict[str, str]:
+        return {name: dtype for name, dtype in self.frame.dtypes if name != MALFORMED}
+
+    def find(self, name: str) -> str | None:
+        """The column's own spelling: like Spark, lossml ignores letter case."""
+        return next((own for own in self.dtypes if own.lower() == name.lower()), None)
+
+    def require(self, setting: str, *names: str) -> list[str]:
+        """The columns that a setting names, in their own spelling."""
+        for name in names:
+            if self.find(name) is None:
+                raise InputError(
+                    f"{self.name} has no column {name!r} for {setting}. "
+                    + suggestion(name, self.dtypes)
+                )
+        return [self.find(name) or name for name in names]
+
+    def optional(self, setting: str, name: str | None) -> str | None:
+        """The column named for `columns.<setting>`, or else one that is called `setting`."""
+        return self.require(f"columns.{setting}", name)[0] if name else self.find(setting)
+
+    def optional_key(self, setting: str, names: list[str] | None) -> list[str]:
+        """As `optional`, for a key of any number of columns."""
+        return self.require(f"columns.{setting}", *(names or [setting] * bool(self.find(setting))))
+
+    def refuse_existing(self, names: Iterable[str]) -> None:
+        if taken := [own for name in names if (own := self.find(name))]:
+            raise InputError(f"{self.name} already has {', '.join(taken)}: rename it to be scored.")
+
+    def dtype(self, name: str) -> str:
+        return self.dtypes[self.find(name) or name]
+
+    def text(self, name: str) -> Column:
+        return F.expr(values.text_sql(name, self.dtype(name)))
+
+    def keys(self, names: list[str]) -> list[Column]:
+        """The columns of a key as text, under the names of `key_names`."""
+        return [
+            self.text(name).alias(k) for name, k in zip(names, key_names(len(names)), strict=True)
+        ]
+
+    def one_key(self, names: list[str]) -> Column:
+        """A key as one text: JSON if it is composite, and null if it has no columns."""
+        if len(names) > 1:
+            return F.to_json(F.array(*map(self.text, names)))
+        return self.text(names[0]) if names else F.lit(None).cast("string")
+
+    def number(self, name: str) -> Column:
+        return F.expr(values.number_sql(name, self.dtype(name)))
+
+    def date(self, name: str) -> Column:
+        return F.expr(values.date_sql(name, self.dtype(name)))
+
+    def blank(self, name: str) -> Column:
+        return F.expr(values.blank_sql(name, self.dtype(name)))
+
+    def word(self, name: str, meanings: Mapping[str, Iterable[str]]) -> Column:
+        """The meaning whose spellings include the value, or null."""
+        value = F.lower(self.text(name))
+        return first_that_holds((value.isin(*words), key) for key, words in meanings.items())
+
+    def key_checks(self, names: Iterable[str]) -> list[Check]:
+        return [(self.text(name).isNull(), f"{name} is empty") for name in names]
+
+    def number_checks(self, name: str, *, required: bool = True) -> list[Check]:
+        return self._checks(name, self.number(name), "a number", required)
+
+    def amount_checks(self, name: str, *, required: bool = True) -> list[Check]:
+        negative = (self.number(name) < 0, f"{name} is negative")
+        return [*self.number_checks(name, required=required), negative]
+
+    def count_checks(self, name: str) -> list[Check]:
+        fraction = (self.number(name) % 1 != 0, f"{name} is not a whole number")
+        return [*self.amount_checks(name), fraction]
+
+    def date_checks(self, name: str, *, required: bool = True) -> list[Check]:
+        return self._checks(name, self.date(name), "a date (YYYY-MM-DD)", required)
+
+    def reason(self, checks: Iterable[Check]) -> Column:
+        """Why a row cannot be used, or null."""
+        if MALFORMED in self.frame.columns:
+            checks = [(F.col(MALFORMED).isNotNull(), "wrong number of fields"), *checks]
+        return first_that_holds(checks)
+
+    def row(self) -> Column:
+        """The row as the user gave it, in JSON."""
+        return F.to_json(F.struct(*map(col, self.frame.columns)))
+
+    def _checks(self, name: str, value: Column, kind: str, required: bool) -> list[Check]:
+        unreadable = (value.isNull() & ~self.blank(name), f"{name} is not {kind}")
+        return [(self.blank(name), f"{name} is empty"), unreadable] if required else [unreadable]
+
+
+def union(frames: Iterable[DataFrame]) -> DataFrame:
+    """Stack frames by column name; a column that one lacks is null there."""
+    return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)

@@ -1,0 +1,1 @@
+"""Delta tables and the log of runs."""

@@ -1,0 +1,1 @@
+"""The numerics that executors run: numpy, scipy and pandas, never pyspark."""

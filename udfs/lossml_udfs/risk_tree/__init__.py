@@ -1,0 +1,1 @@
+"""ProbE risk trees (Pednault and Apte, "Probabilistic Estimation in Data Mining")."""

@@ -1,0 +1,73 @@
+"""Features as small whole numbers. Each feature's last bin holds its missing values."""
+
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, Context, Decimal
+
+import numpy as np
+
+from lossml_udfs.arrays import Bools, Floats
+from lossml_udfs.risk_tree.tree import Split
+
+
+@dataclass(frozen=True)
+class NumberBins:
+    edges: Floats  # each bin's inclusive upper bound
+
+    def __len__(self) -> int:
+        return len(self.edges) + 2
+
+    def split(self, feature: int, left: Bools, right: Bools, left_is_larger: bool) -> Split:
+        missing_left = bool(left[-1] or (not right[-1] and left_is_larger))
+        threshold = float(self.edges[np.flatnonzero(left[:-1])[-1]]) if right[:-1].any() else None
+        return Split(feature, threshold, None, missing_left)
+
+    def goes_left(self, split: Split) -> Bools:
+        threshold = np.inf if split.threshold is None else split.threshold
+        return np.append(np.append(self.edges, np.inf) <= threshold, split.missing_left)
+
+
+@dataclass(frozen=True)
+class LevelBins:
+    levels: list[str]
+
+    def __len__(self) -> int:
+        return len(self.levels) + 1
+
+    def split(self, feature: int, left: Bools, right: Bools, left_is_larger: bool) -> Split:
+        """List the smaller side, so that whatever was not seen goes with the larger."""
+        smaller = right if left_is_larger else left
+        levels = [self.levels[i] for i in np.flatnonzero(smaller[:-1])]
+        return Split(feature, None, levels, bool(smaller[-1]))
+
+    def goes_left(self, split: Split) -> Bools:
+        listed = set(split.levels or ())
+        return np.array([*(level in listed for level in self.levels), split.missing_left])
+
+
+Bins = NumberBins | LevelBins
+
+
+def equiprobable_edges(values: Floats, exposure: Floats, bins: int) -> Floats:
+    """Edges that give the bins as nearly equal exposure as tied values allow.
+
+    >>> equiprobable_edges(np.arange(8.0), np.ones(8), bins=4).tolist()
+    [1.0, 3.0, 5.0]
+    """
+    known = ~np.isnan(values)
+    distinct, which = np.unique(values[known], return_inverse=True)
+    cuts = np.arange(len(distinct) - 1)
+    if len(distinct) > bins:
+        # Whole-number weights add up alike in any order.
+        below = np.cumsum(np.bincount(which, np.rint(exposure[known] * 1e6) + 1))
+        targets = below[-1] * np.arange(1, bins) / bins
+        cuts = np.unique([np.abs(below[:-1] - target).argmin() for target in targets])
+    return np.array([_round_between(distinct[i], distinct[i + 1]) for i in cuts])
+
+
+def _round_between(value: float, following: float) -> float:
+    """A number of few digits from `value` up to, but short of, `following`."""
+    for digits in range(3, 17):
+        tidy = float(Context(digits, ROUND_CEILING).plus(Decimal(str(value))))
+        if tidy < following:
+            return tidy
+    return float(value)

@@ -1,0 +1,1 @@
+"""MLAPE (Kunce and Chatterjee, "A Machine-Learning Approach to Parameter Estimation")."""

@@ -1,0 +1,89 @@
+"""A book reduced to sums, by segment and by part of the data.
+
+Part 0 is training data, parts from 1 are batches of validation data, and part -1 is test data.
+The batches give a validation score its standard error, and they are dealt into any folds.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from lossml_udfs.arrays import Floats, Ints
+from lossml_udfs.severity.family import Family
+from lossml_udfs.severity.space import add_up
+
+TRAIN_PART, TEST_PART = 0, -1
+ENTRY_SCHEMA = "treatment int, segment int, part int, column int, value double"
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """What is done to training claims above an amount. Held-out claims are never touched."""
+
+    action: str = "keep"
+    above: float = 0.0
+
+    def __str__(self) -> str:
+        return "keep" if self.action == "keep" else f"{self.action} above {self.above:,.15g}"
+
+    def apply(self, claims: pd.DataFrame) -> pd.DataFrame:
+        if self.action == "keep":
+            return claims
+        large = claims["amount"] > self.above
+        if self.action == "remove":
+            return claims[~large]
+        ceiling = np.maximum(self.above, claims["truncation"])
+        return claims.assign(
+            amount=claims["amount"].clip(upper=ceiling), censored=claims["censored"] | large
+        )
+
+
+def entries(
+    batches: Iterable[pd.DataFrame], family: Family, treatments: Sequence[Outliers]
+) -> Iterator[pd.DataFrame]:
+    """The sums of each batch of claims, as the entries of a sparse table."""
+    for batch in batches:
+        for number, treatment in enumerate(treatments):
+            rows = treatment.apply(batch)
+            cell, cells = pd.MultiIndex.from_frame(rows[["segment", "part"]]).factorize()
+            sums = sparse.csr_array(add_up(cell, len(cells), family.sums(rows).tocsr()))
+            sums = (sums if treatment.action == "keep" else sums[:, : family.fit_width]).tocoo()
+            segment, part = (cells.get_level_values(level).to_numpy()[sums.row] for level in (0, 1))
+            place = {"treatment": number, "segment": segment, "part": part, "column": sums.col}
+            yield pd.DataFrame(place).astype("int32").assign(value=sums.data)
+
+
+@dataclass(frozen=True)
+class Cells:
+    segment: Ints
+    part: Ints
+    sums: sparse.csr_array
+
+    @classmethod
+    def of(cls, entries: pd.DataFrame, width: int) -> "Cells":
+        segment, part = (entries[name].to_numpy(np.int64) for name in ("segment", "part"))
+        cells, row = np.unique(segment << 16 | (part - TEST_PART), return_inverse=True)
+        place = (row.astype(np.int32), entries["column"].to_numpy(np.int32))
+        sums = sparse.csr_array(
+            (entries["value"].to_numpy(float), place), shape=(len(cells), width)
+        )
+        return cls(cells >> 16, (cells & 0xFFFF) + TEST_PART, sums)
+
+    def among(self, parts: Sequence[int]) -> "Cells":
+        rows = np.flatnonzero(np.isin(self.part, parts))
+        return Cells(self.segment[rows], self.part[rows], self.sums[rows])
+
+    def by_segment(self, segments: int, width: int) -> Floats:
+        return sparse.csr_array(add_up(self.segment, segments, self.sums[:, :width])).toarray()
+
+    def nll(self, terms: Floats, label: Ints) -> Floats:
+        """Each cell's negative log-likelihood, where segment s has the terms of row `label[s]`."""
+        sums, width = self.sums, terms.shape[1]
+        row = np.repeat(np.arange(len(self.segment)), np.diff(sums.indptr))
+        used = sums.indices < width
+        row, column = row[used], sums.indices[used]
+        own = terms.take(label.take(self.segment).take(row) * width + column)
+        return np.bincount(row, sums.data[used] * own, len(self.segment))

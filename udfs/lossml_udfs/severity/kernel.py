@@ -1,0 +1,58 @@
+"""Kernel regression of the segments' posteriors, with weight claims * exp(-d² / bandwidth)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lossml_udfs.arrays import Floats
+from lossml_udfs.severity.family import Estimates
+from lossml_udfs.severity.space import add_up, distinct, squared_distances
+from lossml_udfs.severity.training import Segments, Training
+
+LEAST_EXPONENT = -60.0  # as good as zero, without the slow arithmetic of denormal numbers
+
+
+def regress(
+    training: Training, probes: Segments, settings: Sequence[tuple[float, float]]
+) -> list[Estimates]:
+    """Estimates at the probes for each (bandwidth, prior claims).
+
+    The covariance is that of a segment drawn from the neighbourhood: the posteriors' own, plus the
+    scatter between them. Sampling error alone would hide what smoothing blurs.
+    """
+    bandwidths, priors = (list(dict.fromkeys(values)) for values in zip(*settings, strict=True))
+    moments = np.hstack([_moments(training.posterior(claims), training.curve) for claims in priors])
+    positions, position = distinct(training.segments.points)
+    claims = training.claims[:, None]
+    totals = add_up(position, len(positions), np.hstack([claims, claims * moments]))
+    targets, target = distinct(probes.points)
+
+    smoothed = np.empty((len(bandwidths), len(targets), totals.shape[1]))
+    for rows, squares in squared_distances(targets, positions):
+        # Relative to the nearest position, even a bandwidth of 5e-9 leaves one weight standing.
+        squares -= squares.min(axis=1, keepdims=True)
+        weights = np.empty_like(squares)
+        for i, bandwidth in enumerate(bandwidths):
+            np.maximum(
+                np.multiply(squares, -1 / bandwidth, out=weights), LEAST_EXPONENT, out=weights
+            )
+            smoothed[i, rows] = np.exp(weights, out=weights) @ totals
+    means = (smoothed[..., 1:] / smoothed[..., :1]).reshape(*smoothed.shape[:2], len(priors), -1)
+    return [
+        _estimates(means[bandwidths.index(bandwidth), :, priors.index(prior)], training.curve)[
+            target
+        ]
+        for bandwidth, prior in settings
+    ]
+
+
+def _moments(posterior: Estimates, curve: Floats) -> Floats:
+    shift = posterior.values - curve
+    squares = posterior.covariance + shift[:, :, None] * shift[:, None, :]
+    return np.hstack([shift, squares.reshape(len(shift), -1)])
+
+
+def _estimates(moments: Floats, curve: Floats) -> Estimates:
+    size = len(curve)
+    shift, squares = moments[:, :size], moments[:, size:].reshape(-1, size, size)
+    return Estimates.of(curve + shift, squares - shift[:, :, None] * shift[:, None, :])
