@@ -44,7 +44,9 @@ def simulate(rows: int, levels: dict[str, int] = LEVELS) -> DataFrame:
 
 
 def lossml(path: str, **splits: float) -> int:
-    tree = RiskTree(features=FEATURES, max_depth=DEPTH, max_error=0.1, **splits)
+    tree = RiskTree(
+        features=FEATURES, categorical=[*LEVELS], max_depth=DEPTH, max_error=0.1, **splits
+    )
     return len(tree.fit(path).groups)
 
 
@@ -74,7 +76,7 @@ def main(rows: int) -> None:
         "LightGBM, in one process": one_lightgbm_tree,
     }
     with tempfile.TemporaryDirectory() as folder:
-        simulate(200_000).write.parquet(f"{folder}/warm-up")
+        simulate(rows // 10).write.parquet(f"{folder}/warm-up")
         simulate(rows).write.parquet(f"{folder}/records")
         seconds = {}
         for name, fit in rivals.items():

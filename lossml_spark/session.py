@@ -16,13 +16,18 @@ from pyspark.sql import SparkSession
 from lossml_spark.errors import SetupError
 from lossml_spark.summary import progress
 
+_OWN = "spark.lossml.ownSession"
+_ARROW_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 _OWN_SESSION = {
     "spark.sql.execution.arrow.pyspark.enabled": "true",
     "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
     "spark.sql.session.timeZone": "UTC",
+    _OWN: "true",
+    _ARROW_BYTES: str(2**22),  # a worker starts on one block while Spark sends the next
     # Recording the caller of every column expression triples the time to build a plan.
     "spark.python.sql.dataFrameDebugging.enabled": "false",
 }
+_JVM_OPTIONS = "-XX:+UseParallelGC" + " -XX:+UseTransparentHugePages" * (sys.platform == "linux")
 _DELTA = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
@@ -53,6 +58,22 @@ def has_delta(spark: SparkSession) -> bool:
     """Whether the session itself can read and write Delta."""
     extensions = spark.conf.get("spark.sql.extensions", "") or ""
     return "DeltaSparkSessionExtension" in extensions or "DATABRICKS_RUNTIME_VERSION" in os.environ
+
+
+@contextmanager
+def sending_narrow_rows(spark: SparkSession) -> Iterator[None]:
+    """Halve the time to send many small rows to Python, in a session that lossml started.
+
+    Under any smaller limit Spark measures the Arrow batch after every row.
+    """
+    if spark.conf.get(_OWN, None) is None:
+        yield
+        return
+    spark.conf.set(_ARROW_BYTES, str(2**31 - 1))
+    try:
+        yield
+    finally:
+        spark.conf.set(_ARROW_BYTES, _OWN_SESSION[_ARROW_BYTES])
 
 
 def check_java() -> None:
@@ -86,7 +107,10 @@ def _start_local(delta_jars: bool, settings: Mapping[str, str]) -> SparkSession:
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.memory": "4g",
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",  # batch work wants throughput
+        "spark.driver.extraJavaOptions": _JVM_OPTIONS,
+        # Workers reuse the memory of large arrays, rather than fault it in afresh for each.
+        "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(2**25),
+        "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(2**27),
         "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",

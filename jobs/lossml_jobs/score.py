@@ -12,7 +12,7 @@ from lossml_jobs.job import Findings, log_inputs
 from lossml_spark import InputError, RiskTreeModel, SeverityModel, Source
 from lossml_spark.frames import col
 from lossml_spark.settings import Settings, config_folder
-from lossml_spark.sources.screening import REASON, REMARK, ROW, RejectShare, Screening, usable
+from lossml_spark.sources.screening import REASON, REMARK, ROW, RejectShare, Screening
 from lossml_spark.summary import counted, metric_rows
 from lossml_spark.warehouse.warehouse import Run
 
@@ -67,13 +67,13 @@ class ScoreJob(Settings):
             }
         )
         screening = Screening(self.max_reject_share)
-        rows = screening.account(table, marked)
+        accepted, rows = screening.screen(table, marked)
         kept = [
             name
             for name in scored.columns
             if name in table.dtypes or name not in table.frame.columns
         ]
-        scores = run.write(f"{self.kind}_scores", marked.where(usable()).select(*map(col, kept)))
+        scores = run.write(f"{self.kind}_scores", accepted.select(*map(col, kept)))
         run.write(f"{run.job}_rejects", screening.rejects)
 
         group = "group_id" if self.kind == "risk_tree" else "cluster"

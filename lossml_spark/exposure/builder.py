@@ -57,7 +57,7 @@ class ExposureBuilder(Settings):
             progress("Checking policies")
             inclusive = self.end_date == "inclusive"
             cover = cached(mark_policies(table, columns, features, self.as_of, inclusive), cache)
-            screening.account(table, cover)
+            screening.screen(table, cover)
             if cover.where("earns").isEmpty():
                 raise InputError(f"{table.name} has no cover on or before as_of ({self.as_of}).")
             events = None
@@ -70,7 +70,7 @@ class ExposureBuilder(Settings):
                 progress("Checking claims")
                 marked = mark_claims(claim_table, cover, columns, self.as_of, self.keep_zero_claims)
                 events = cached(marked, cache)
-                screening.account(claim_table, events, may_be_empty=True)
+                screening.screen(claim_table, events, may_be_empty=True)
 
             pieces = cut_at_claims(spells(cover, key), events, key)
             rows, record = cut_at_periods(pieces, self.period)

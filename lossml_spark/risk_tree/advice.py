@@ -5,9 +5,8 @@ from math import ceil, sqrt
 import numpy as np
 from pyspark.sql import functions as F
 
-from lossml_spark.risk_tree.records import Records
+from lossml_spark.risk_tree.records import Records, capped
 from lossml_spark.risk_tree.settings import TreeSettings
-from lossml_spark.risk_tree.tally import capped
 from lossml_udfs.risk_tree.growth import Grower
 
 _TOLERANCES = (0.03, 0.04, 0.05, 0.075, 0.1, 0.125, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.75, 1.0)

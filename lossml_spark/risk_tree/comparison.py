@@ -13,9 +13,11 @@ from pyspark.sql import functions as F
 from lossml_spark.errors import InputError
 from lossml_spark.evaluation.splits import uniform
 from lossml_spark.frames import cached
-from lossml_spark.risk_tree.records import Records
+from lossml_spark.risk_tree.binned import tally_tree
+from lossml_spark.risk_tree.records import Records, capped
+from lossml_spark.risk_tree.rules import group_id
 from lossml_spark.risk_tree.settings import TreeSettings
-from lossml_spark.risk_tree.tally import TRAIN, VALIDATION, capped, leaf_number, tally
+from lossml_spark.risk_tree.tally import TRAIN, VALIDATION
 from lossml_spark.risk_tree.training import Trained, train
 from lossml_spark.summary import progress
 from lossml_udfs.risk_tree.tree import Node, Split
@@ -68,7 +70,7 @@ def off_the_shelf(
             rows = cached(rows.sortWithinPartitions(*rows.columns), cache)
             root = _fit_mllib(rows, probe, settings)
             _keep_best_splits(root, rows, len(probe.features), probe.tally.leaves)
-        counts = tally(records.frame, root, len(probe.features), settings, probe.tally.centre)
+        counts = tally_tree(records, root, settings)
         yield f"mllib_{name}", Trained(root, probe.features, counts, [])
 
 
@@ -113,7 +115,9 @@ def _parse(lines: Iterator[str], probe: Trained) -> Node:
 def _keep_best_splits(root: Node, rows: DataFrame, features: int, leaves: int) -> None:
     """Cut the tree back to what best-first growth to this many leaves would give."""
     by_leaf = np.zeros((len(root.leaves()), 2))
-    sums = rows.groupBy(leaf_number(root, features)).agg(F.count("*"), F.sum("label"))
+    sums = rows.groupBy(group_id(root, [f"f{i}" for i in range(features)]) - 1).agg(
+        F.count("*"), F.sum("label")
+    )
     for leaf, count, total in sums.collect():
         by_leaf[leaf] = count, total
     explained = {

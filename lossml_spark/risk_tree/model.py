@@ -11,12 +11,19 @@ from pyspark.sql import functions as F
 
 from lossml_spark.errors import ConfigError
 from lossml_spark.frames import lookup
+from lossml_spark.risk_tree.binned import tally_tree
 from lossml_spark.risk_tree.diagnostics import quantiles
 from lossml_spark.risk_tree.groups import group_notes, group_table, listed, movement
 from lossml_spark.risk_tree.records import read_records
-from lossml_spark.risk_tree.rules import DIALECTS, TreeFeature, case_sql, conditions, level_test
+from lossml_spark.risk_tree.rules import (
+    DIALECTS,
+    TreeFeature,
+    case_sql,
+    conditions,
+    group_id,
+    level_test,
+)
 from lossml_spark.risk_tree.settings import TreeSettings
-from lossml_spark.risk_tree.tally import find_centre, tally
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Table, first_that_holds
 from lossml_spark.stored import StoredModel, table_from_state, table_state
@@ -57,7 +64,7 @@ class RiskTreeModel(StoredModel):
         group = F.col("group_id")
         return (
             table.frame.withColumns(used)
-            .withColumn("group_id", F.expr(case_sql(self._root, names)))
+            .withColumn("group_id", group_id(self._root, names))
             .withColumns({rate: lookup(self.groups[rate], group - 1) for rate in _RATES})
             .withColumn("fallback", self._fallback(table, names))
             .drop(*used)
@@ -75,11 +82,11 @@ class RiskTreeModel(StoredModel):
                 f"{', '.join(sorted(fixed))}: recalibration keeps the tree's branches."
             )
         settings = TreeSettings(**self._settings.model_dump() | changes)
+        known = [self._used().get(i) for i in range(len(self._features))]
         with ExitStack() as cache:
-            book = read_records(records, claims, settings, cache, self._used())
+            book = read_records(records, claims, settings, cache, known)
             progress("Recalibrating")
-            centre = find_centre(book, settings.cap)
-            counts = tally(book.frame, self._root, len(self._features), settings, centre)
+            counts = tally_tree(book, self._root, settings)
         groups = group_table(self._root, self._features, counts, settings)
         moved = movement(self.groups, groups)
         level = groups["aggregate_mean"].sum() / (self.groups["pure_premium"] @ groups["exposure"])

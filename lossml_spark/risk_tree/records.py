@@ -1,13 +1,13 @@
 """Read each layout of records and claims into the one that a tree is grown on."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import ConfigError
+from lossml_spark.errors import ConfigError, InputError
 from lossml_spark.evaluation.splits import row_identity
 from lossml_spark.exposure.layout import OUTCOME_COLUMNS, ROLE
 from lossml_spark.frames import cached
@@ -19,6 +19,7 @@ from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, usabl
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Check, Table, first_that_holds, key_names
 from lossml_spark.summary import progress
+from lossml_udfs.risk_tree.experience import Centre
 
 _UNPAID = "closed with no payment, not counted"
 
@@ -35,6 +36,7 @@ class Records:
     features: list[Feature]
     table: Table
     rows: int
+    centre: Centre
     screening: Screening
 
 
@@ -43,15 +45,15 @@ def read_records(
     claims: Input | None,
     settings: TreeSettings,
     cache: ExitStack,
-    known: Mapping[int, Feature] | None = None,
+    known: Sequence[Feature | None] | None = None,
 ) -> Records:
-    """`known` gives the features of a fitted tree, by their number in it."""
+    """`known` gives the features of a fitted tree, with None for those that it does not use."""
     columns = settings.columns
-    levels = [*settings.categorical, *(f.name for f in (known or {}).values() if not f.numeric)]
+    levels = [*settings.categorical, *(f.name for f in known or [] if f and not f.numeric)]
     table = open_table(records, "records", [*(columns.policy_id or ["policy_id"]), *levels])
     progress("Checking records")
-    features = dict(enumerate(_choose_features(table, settings)) if known is None else known)
-    table.require("features", *(feature.name for feature in features.values()))
+    features = _choose_features(table, settings) if known is None else known
+    table.require("features", *(feature.name for feature in features if feature))
     policy_id = table.optional_key("policy_id", columns.policy_id or _with_role(table, "policy_id"))
     key = key_names(len(policy_id))
     claim_values, claim_checks = (
@@ -61,29 +63,36 @@ def read_records(
 
     screening = Screening(settings.max_reject_share)
     if claims is None:
-        rows = screening.account(table, marked)
-        frame = marked.where(usable())
+        frame, rows = screening.screen(table, marked)
     else:
         if not policy_id:
             raise ConfigError("columns.policy_id is needed to match claims to their policies.")
         repeated = F.count("*").over(Window.partitionBy(*key)) > 1
         why = f"{', '.join(policy_id)} is repeated, so claims cannot be matched"
         marked = cached(marked.withColumn(REASON, F.coalesce(REASON, F.when(repeated, why))), cache)
-        rows = screening.account(table, marked)
+        _, rows = screening.screen(table, marked)
         frame = _attach_claims(marked, claims, columns, policy_id, screening, cache)
 
-    values = [f"f{i}" for i in features]
+    values = [f"f{i}" for i in range(len(features))]
     values += ["records", "exposure", "premium", "open", "settled", "amount"]
     identity = [F.col(k) for k in key] or row_identity([F.col(v) for v in values if v != "premium"])
     frame = frame.select(*values, settings._draw(identity).alias("draw"))
-    needs_shuffle = claims is not None or not key
-    return Records(
-        cached(frame, cache) if needs_shuffle else frame,
-        [*features.values()],
-        table,
-        rows,
-        screening,
-    )
+    if claims is not None or not key:  # or else each pass would repeat a shuffle
+        frame = cached(frame, cache)
+    described = [feature or Feature("", numeric=True) for feature in features]
+    return Records(frame, described, table, rows, _centre(frame, table, settings.cap), screening)
+
+
+def capped(cap: float | None) -> Column:
+    amount = F.col("amount")
+    return amount if cap is None else F.when(amount > cap, cap).otherwise(amount)
+
+
+def _centre(frame: DataFrame, table: Table, cap: float | None) -> Centre:
+    means = frame.agg(F.avg(capped(cap)), F.avg(F.log(capped(cap)))).collect()[0]
+    if means[0] is None:
+        raise InputError(f"{table.name} has no settled claim with an amount above 0.")
+    return Centre(*(float(f"{mean:.6g}") for mean in means))
 
 
 def _with_role(table: Table, role: str) -> list[str]:
@@ -121,14 +130,14 @@ def _choose_features(table: Table, settings: TreeSettings) -> list[Feature]:
 def _mark(
     table: Table,
     columns: RecordColumns,
-    features: Mapping[int, Feature],
+    features: Sequence[Feature | None],
     policy_id: list[str],
     claim_values: list[Column],
     claim_checks: list[Check],
 ) -> DataFrame:
     exposure = table.number(*table.require("columns.exposure", columns.exposure))
     checks = [*table.key_checks(policy_id), *table.amount_checks(columns.exposure), *claim_checks]
-    checks += [check for feature in features.values() for check in feature.checks(table)]
+    checks += [check for feature in features if feature for check in feature.checks(table)]
     premium = F.lit(0.0)
     if name := columns.premium or columns.annual_premium:
         premium = table.number(*table.require("columns.premium", name))
@@ -136,7 +145,7 @@ def _mark(
         checks += table.number_checks(name)
     return table.frame.select(
         *table.keys(policy_id),
-        *(feature.value(table).alias(f"f{i}") for i, feature in features.items()),
+        *((f.value(table) if f else F.lit(0.0)).alias(f"f{i}") for i, f in enumerate(features)),
         F.lit(1).alias("records"),
         exposure.alias("exposure"),
         premium.alias("premium"),
@@ -175,7 +184,8 @@ def _own_claims(table: Table, columns: RecordColumns) -> tuple[list[Column], lis
     for fault, why in table.amount_checks(name, required=False):
         checks.append((fault & ~is_open if status_name else fault, why))  # reserves go unread
     checks.append(((count == 0) & (total > 0), f"{name} is above 0 but there is no claim"))
-    settled = F.when(~is_open & (total > 0), count).otherwise(0.0)
+    paid = (total > 0) & ~is_open if status_name else total > 0
+    settled = F.when(paid, count).otherwise(0.0)
     remark = first_that_holds(
         [
             (~is_open & (count > 0) & (total == 0), _UNPAID),
@@ -188,7 +198,7 @@ def _own_claims(table: Table, columns: RecordColumns) -> tuple[list[Column], lis
     return [
         F.when(is_open, count).otherwise(0.0).alias("open"),
         settled.alias("settled"),
-        F.when(settled > 0, total / settled).alias("amount"),
+        F.when(paid, F.try_divide(total, count) if count_name else total).alias("amount"),
         remark.alias(REMARK),
     ], checks
 
@@ -217,10 +227,10 @@ def _attach_claims(
     marked = cached(
         marked.withColumn(REASON, F.coalesce(REASON, repeated_claim_id(), unmatched)), cache
     )
-    screening.account(table, marked)
+    accepted, _ = screening.screen(table, marked)
 
     of_policy = Window.partitionBy(*key)
-    listed = marked.where(usable()).select(
+    listed = accepted.select(
         *key,
         "is_open",
         "amount",

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from math import isfinite, nan
 
 import pandas as pd
+from pyspark.sql import Column
+from pyspark.sql import functions as F
 
 from lossml_spark.sources import values
 from lossml_spark.sources.features import Feature
@@ -93,10 +95,6 @@ class Dialect:
     text: Callable[[str], str]
 
 
-def _spark_operand(feature: TreeFeature) -> str:
-    return (values.number_sql if feature.numeric else values.text_sql)(feature.name, feature.dtype)
-
-
 def _spark_text(text: str) -> str:
     # Spark would substitute ${variables}, even inside a string.
     return "'" + text.replace("\\", "\\\\").replace("'", "\\'").replace("${", "\\u0024{") + "'"
@@ -111,7 +109,7 @@ def _ansi_operand(feature: TreeFeature) -> str:
 
 
 DIALECTS = {
-    "spark": Dialect(_spark_operand, _spark_text),
+    "spark": Dialect(lambda feature: feature.sql(feature.dtype), _spark_text),
     "ansi": Dialect(_ansi_operand, lambda text: "'" + text.replace("'", "''") + "'"),
 }
 
@@ -139,6 +137,15 @@ def case_sql(root: Node, operands: Sequence[str], text: Callable[[str], str] = _
         return f"\n{indent}".join(lines)
 
     return case(root, "")
+
+
+def group_id(root: Node, columns: Sequence[str]) -> Column:
+    """The CASE as a Spark column.
+
+    Compiled whole, a tree of some dozens of leaves is a method too long for the JVM to optimise.
+    Inside a lambda Spark walks it instead, which is ten times faster.
+    """
+    return F.expr(f"transform(array(0), _ -> {case_sql(root, columns)})[0]")
 
 
 def level_test(operand: str, levels: Sequence[str]) -> str:

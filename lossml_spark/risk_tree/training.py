@@ -2,24 +2,19 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
 
-import numpy as np
-from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lossml_spark.errors import InputError
-from lossml_spark.frames import cached
 from lossml_spark.risk_tree.advice import why_no_split
+from lossml_spark.risk_tree.binned import Binned
 from lossml_spark.risk_tree.records import Records
 from lossml_spark.risk_tree.rules import TreeFeature
 from lossml_spark.risk_tree.settings import TreeSettings
-from lossml_spark.risk_tree.tally import TRAIN, VALIDATION, Tally, capped, find_centre, tally
-from lossml_spark.summary import counted, progress
+from lossml_spark.risk_tree.tally import TRAIN, VALIDATION, Tally
+from lossml_spark.summary import progress
 from lossml_udfs.arrays import Floats
 from lossml_udfs.risk_tree.bins import Bins, LevelBins, NumberBins, equiprobable_edges
-from lossml_udfs.risk_tree.blocks import BLOCK_SCHEMA, COUNT_SCHEMA, Frontier, pack
-from lossml_udfs.risk_tree.experience import SUMS
 from lossml_udfs.risk_tree.families import FAMILIES
 from lossml_udfs.risk_tree.growth import Grower, prune
 from lossml_udfs.risk_tree.tree import Node
@@ -45,36 +40,25 @@ def directions(settings: TreeSettings, features: list[TreeFeature]) -> dict[int,
 
 def train(records: Records, settings: TreeSettings) -> Trained:
     progress("Binning features")
-    centre = find_centre(records, settings.cap)
     edges = _edges(records, settings)
-    rows = records.frame.where(F.col("draw") < settings._train_share).select(
-        *(f"f{i}" for i in range(len(edges))),
-        *("exposure", "open", "settled"),
-        capped(settings.cap).alias("amount"),
-    )
     with ExitStack() as cache:
-        blocks = cached(
-            rows.mapInArrow(partial(pack, edges=edges, centre=centre), BLOCK_SCHEMA), cache
-        )
-        features = _describe(blocks, records)
+        binned = Binned(records, edges, settings, cache)
+        features = _describe(binned, records)
         bins: list[Bins] = [
             LevelBins(feature.levels) if bounds is None else NumberBins(bounds)
             for feature, bounds in zip(features, edges, strict=True)
         ]
-        grower = Grower(
-            bins,
-            centre,
-            FAMILIES[settings.family],
-            partial(_count, blocks),
-            directions(settings, features),
-        )
-        if grower.book.settled < 2:
-            raise InputError(f"{records.table.name} has under two settled claims to train on.")
+        family, monotone = FAMILIES[settings.family], directions(settings, features)
+        grower = Grower(bins, records.centre, family, binned.count, monotone)
+        if grower.book.settled < 2 or grower.book.exposure == 0:
+            raise InputError(
+                f"{records.table.name} needs exposure and two settled claims to train on."
+            )
         root = grower.grow(settings._max_fse, settings.max_depth)
         notes = [] if root.children else [why_no_split(grower, records, settings)]
+        progress("Pruning and recalibrating")
+        counts = binned.tally(root, bins)
 
-    progress("Pruning and recalibrating")
-    counts = tally(records.frame, root, len(features), settings, centre)
     if root.children and settings.validation_share > 0:
         grown = {node: len(node.leaves()) for node in root.walk()}
         prune(root, counts.experience([TRAIN]), counts.experience([VALIDATION]), grower.family)
@@ -103,18 +87,8 @@ def _edges(records: Records, settings: TreeSettings) -> list[Floats | None]:
     ]
 
 
-def _describe(blocks: DataFrame, records: Records) -> list[TreeFeature]:
-    """Gather the levels that the blocks met. This is the pass that fills the cache."""
-    by_feature = blocks.select(
-        F.posexplode(F.arrays_zip("levels", "missing")).alias("feature", "of")
-    )
-    found = (
-        by_feature.select("feature", "of.missing", F.explode_outer("of.levels").alias("level"))
-        .groupBy("feature")
-        .agg(F.slice(F.collect_set("level"), 1, _MOST_LEVELS + 1), F.max("missing"))
-        .collect()
-    )
-    seen = {i: (sorted(levels), missing) for i, levels, missing in found}
+def _describe(binned: Binned, records: Records) -> list[TreeFeature]:
+    seen = binned.training_levels(_MOST_LEVELS + 1)
     features = []
     for i, feature in enumerate(records.features):
         levels, missing = seen.get(i, ([], False))
@@ -126,12 +100,3 @@ def _describe(blocks: DataFrame, records: Records) -> list[TreeFeature]:
         dtype = records.table.dtype(feature.name)
         features.append(TreeFeature(feature.name, feature.numeric, dtype, levels, missing))
     return features
-
-
-def _count(blocks: DataFrame, frontier: Frontier) -> Floats:
-    progress(f"Splitting {counted(frontier.shape[0], 'group')} at depth {frontier.depth}")
-    parts = blocks.select("block").mapInArrow(frontier.count, COUNT_SCHEMA)
-    cells = parts.groupBy("cell").agg(*(F.sum(name).alias(name) for name in SUMS)).toPandas()
-    sums = np.zeros(frontier.shape)
-    sums.reshape(-1, len(SUMS))[cells["cell"].to_numpy(int)] = cells[list(SUMS)].to_numpy(float)
-    return sums

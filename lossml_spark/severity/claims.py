@@ -76,7 +76,7 @@ def read_claims(
         marked = marked.withColumn(REASON, F.coalesce(REASON, repeated_claim_id()))
     if segments is None:
         if marked.where(usable()).isEmpty():
-            screening.account(table, marked)
+            screening.screen(table, marked)
         segments = distinct_segments(
             marked.where(usable()), table.name, settings.segments, features, settings
         )
@@ -86,13 +86,11 @@ def read_claims(
         F.col("segment").isNull(), f"{', '.join(settings.segments)} is not in the universe"
     )
     marked = marked.join(numbers, key, "left").withColumn(REASON, F.coalesce(REASON, unknown))
-    screening.account(table, marked)
+    accepted, _ = screening.screen(table, marked)
     identity = (
         [F.col("claim_id")] if claim_id else row_identity([F.col(c) for c in (*key, *values)])
     )
-    frame = marked.where(usable() & F.col(REMARK).isNull()).withColumn(
-        "draw", settings._draw(identity)
-    )
+    frame = accepted.where(F.col(REMARK).isNull()).withColumn("draw", settings._draw(identity))
     frame = cached(frame.select("segment", _part(settings).alias("part"), *values), cache)
     if frame.isEmpty():
         raise InputError(" ".join([f"{table.name} has no claim to fit.", *screening.notes]))

@@ -54,9 +54,7 @@ class SeverityCurves(SeveritySettings):
                 raise ConfigError(f"{name} is a column of the results: give yours another name.")
         tables = [] if universe is None else as_list(universe)
         with ExitStack() as cache:
-            read = read_claims(
-                claims, tables, self, cache
-            )
+            read = read_claims(claims, tables, self, cache)
             try:
                 book = reduce_claims(read, self)
                 given_prior, prior_notes = read_prior(prior, read.universe, book.family)

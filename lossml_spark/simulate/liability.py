@@ -28,8 +28,9 @@ _TOP_COUNTIES = [10_236, 6_057, 3_119, 2_812, 2_080, 1_689]
 _TOP_CLASSES = [19_271, 9_845, 6_890, 5_600, 2_037]
 _LIMITS = [250e3, 500e3, 500e3, 750e3, 1e6, 1e6, 1e6, 1e6, 2e6, 5e6]
 _CLAIM_SCHEMA = (
-"claim_id long, county string, business_class string, close_date date, "
-"indemnity double, policy_limit double")
+    "claim_id long, county string, business_class string, close_date date, "
+    "indemnity double, policy_limit double"
+)
 
 
 @dataclass(frozen=True)

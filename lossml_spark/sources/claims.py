@@ -14,7 +14,7 @@ _SPELLINGS = {
 
 def read_status(table: Table, name: str, *, may_be_none: bool = False) -> tuple[Column, Check]:
     """The status as 'open', 'settled' or 'none', and the check that it could be read."""
-    status = table.word(name, _SPELLINGS | ({"none": ["none"]} if may_be_none else {}))
+    status = table.word(name, ({"none": ["none"]} if may_be_none else {}) | _SPELLINGS)
     fault = status.isNull() & ~table.blank(name) if may_be_none else status.isNull()
     return status, (fault, f"{name} is not open, closed or settled")
 

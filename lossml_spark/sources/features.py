@@ -7,6 +7,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from lossml_spark.errors import ConfigError, InputError
+from lossml_spark.frames import col, quote
 from lossml_spark.settings import suggestion
 from lossml_spark.sources import values
 from lossml_spark.sources.table import Check, Table
@@ -20,11 +21,20 @@ class Feature:
     name: str
     numeric: bool
 
+    def sql(self, dtype: str) -> str:
+        """The value in a column of this type; null where it is missing or unreadable."""
+        if not self.numeric:
+            return values.text_sql(self.name, dtype)
+        if dtype in ("float", "double"):  # infinity has its place in the order
+            return f"nanvl(DOUBLE({quote(self.name)}), NULL)"
+        return values.number_sql(self.name, dtype)
+
     def value(self, table: Table) -> Column:
-        return table.number(self.name) if self.numeric else table.text(self.name)
+        return F.expr(self.sql(table.dtype(self.name)))
 
     def checks(self, table: Table) -> list[Check]:
-        return table.number_checks(self.name, required=False) if self.numeric else []
+        is_safe = not self.numeric or values.is_numeric(table.dtype(self.name))
+        return [] if is_safe else table.number_checks(self.name, required=False)
 
 
 def classify(table: Table, names: Sequence[str], categorical: Sequence[str]) -> list[Feature]:
@@ -44,6 +54,15 @@ def classify(table: Table, names: Sequence[str], categorical: Sequence[str]) -> 
 
 
 def _mostly_numbers(table: Table, names: list[str]) -> set[str]:
+    # First characters rule out most columns cheaply. Words for "not available" start with N.
+    firsts = [F.ascii(col(name)) for name in names]
+    lettered = [F.count_if((first > ord("9")) & ~first.isin(*b"Nn")) for first in firsts]
+    rows, *counts = table.frame.agg(F.count("*"), *lettered).collect()[0]
+    names = [
+        n for n, count in zip(names, counts, strict=True) if count <= rows * (1 - _NUMERIC_SHARE)
+    ]
+    if not names:
+        return set()
     pairs = [
         F.struct(F.lit(i).alias("feature"), table.text(name).alias("value"))
         for i, name in enumerate(names)

@@ -36,8 +36,10 @@ class Screening:
     def rejects(self) -> DataFrame:
         return union(self._rejects)
 
-    def account(self, table: Table, marked: DataFrame, *, may_be_empty: bool = False) -> int:
-        """Count a frame that has a REASON, REMARK and ROW for each row; return the usable rows."""
+    def screen(
+        self, table: Table, marked: DataFrame, *, may_be_empty: bool = False
+    ) -> tuple[DataFrame, int]:
+        """Take a frame with a REASON, REMARK and ROW; give its usable rows and their count."""
         counts = marked.groupBy(REASON, F.when(usable(), F.col(REMARK))).count().collect()
         counts.sort(key=lambda c: (-c[2], c[0] or "", c[1] or ""))
         reasons = {reason: rows for reason, _, rows in counts if reason}
@@ -60,7 +62,9 @@ class Screening:
             causes = "; ".join(f"{reason} ({rows:,})" for reason, rows in reasons.items())
             self.notes.append(f"{table.name}: {rejected:,} of {total:,} rows rejected: {causes}.")
             self._enforce_limit(rejects, rejected, total, next(iter(reasons)))
-        return total - rejected
+        # Spark would copy every check into the filter; it cannot move one that looks at the task.
+        pinned = marked.withColumn(REASON, F.when(F.spark_partition_id() >= 0, F.col(REASON)))
+        return pinned.where(usable()) if rejected else marked, total - rejected
 
     def _enforce_limit(self, rejects: DataFrame, rejected: int, total: int, reason: str) -> None:
         share = _DEFAULT_SHARE if self._max_share is None else self._max_share

@@ -93,11 +93,15 @@ class Table:
 
     def word(self, name: str, meanings: Mapping[str, Iterable[str]]) -> Column:
         """The meaning whose spellings include the value, or null."""
-        value = F.lower(self.text(name))
-        return first_that_holds((value.isin(*words), key) for key, words in meanings.items())
+        pairs = [
+            F.lit(text) for key, words in meanings.items() for word in words for text in (word, key)
+        ]
+        return F.try_element_at(F.create_map(*pairs), F.lower(self.text(name)))
 
     def key_checks(self, names: Iterable[str]) -> list[Check]:
-        return [(self.text(name).isNull(), f"{name} is empty") for name in names]
+        is_text = {name: self.dtype(name) in ("string", "float", "double") for name in names}
+        keys = {name: self.text(name) if text else col(name) for name, text in is_text.items()}
+        return [(key.isNull(), f"{name} is empty") for name, key in keys.items()]
 
     def number_checks(self, name: str, *, required: bool = True) -> list[Check]:
         return self._checks(name, self.number(name), "a number", required)

@@ -31,17 +31,17 @@ class LevelBins:
     levels: list[str]
 
     def __len__(self) -> int:
-        return len(self.levels) + 1
+        return len(self.levels) + 2  # one for all other levels
 
     def split(self, feature: int, left: Bools, right: Bools, left_is_larger: bool) -> Split:
         """List the smaller side, so that whatever was not seen goes with the larger."""
         smaller = right if left_is_larger else left
-        levels = [self.levels[i] for i in np.flatnonzero(smaller[:-1])]
+        levels = [self.levels[i] for i in np.flatnonzero(smaller[:-2])]
         return Split(feature, None, levels, bool(smaller[-1]))
 
     def goes_left(self, split: Split) -> Bools:
         listed = set(split.levels or ())
-        return np.array([*(level in listed for level in self.levels), split.missing_left])
+        return np.array([*(level in listed for level in self.levels), False, split.missing_left])
 
 
 Bins = NumberBins | LevelBins
@@ -53,7 +53,7 @@ def equiprobable_edges(values: Floats, exposure: Floats, bins: int) -> Floats:
     >>> equiprobable_edges(np.arange(8.0), np.ones(8), bins=4).tolist()
     [1.0, 3.0, 5.0]
     """
-    known = ~np.isnan(values)
+    known = np.isfinite(values)
     distinct, which = np.unique(values[known], return_inverse=True)
     cuts = np.arange(len(distinct) - 1)
     if len(distinct) > bins:

@@ -11,10 +11,10 @@ import numpy as np
 
 from lossml_udfs.arrays import Floats
 from lossml_udfs.risk_tree.bins import Bins, NumberBins
-from lossml_udfs.risk_tree.blocks import Frontier
 from lossml_udfs.risk_tree.chaid import TIE, Division, Problem, divide
 from lossml_udfs.risk_tree.experience import Centre, Experience
 from lossml_udfs.risk_tree.families import Family
+from lossml_udfs.risk_tree.passes import Frontier
 from lossml_udfs.risk_tree.tree import Node
 
 _CELLS_A_PASS = 2**20  # bounds memory where a feature has thousands of levels
