@@ -64,9 +64,7 @@ def main() -> None:
     training, universe = study.training(Outliers(), 0, np.ones(points.shape[1]))
     claims = np.array([np.log(rows["amount"]), rows["censored"], np.log(rows["truncation"])])
     where, slots = points[rows["segment"]], task_slots(spark)
-    print(
-        f"{len(points):,} segments, {len(training.sums):,} with claims, {len(rows):,} training claims"
-    )
+    print(f"{len(points):,} segments, {len(training.sums):,} with {len(rows):,} training claims")
 
     def compare(neighbors: list[int], every: int) -> None:
         def ours(block: slice):
@@ -85,7 +83,8 @@ def main() -> None:
                 fast = float(np.median([timed(run, ours)[0] for _ in range(5)]))
                 slow = every * timed(run, theirs)[0]
             print(
-                f"{len(neighbors):2} k, {name:15} lossml {fast:5.2f} s, baseline {slow:6.1f} s: {slow / fast:4.0f} x",
+                f"{len(neighbors):2} k, {name:15} lossml {fast:5.2f} s, "
+                f"baseline {slow:6.1f} s: {slow / fast:4.0f} x",
                 flush=True,
             )
 

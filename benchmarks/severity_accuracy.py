@@ -72,6 +72,16 @@ def simulated() -> None:
             flat = nll(held_out, *model._predictor.training.curve)
             row[f"{name} gap"] = flat - nll_by_segment(held_out, book.truth, KEYS)
             row[f"{name} gain"] = flat - nll_by_segment(held_out, model.segments, KEYS)
+        fresh = claims[~is_own].merge(model.segments[[*KEYS, "mu", "sigma"]])
+        low, high = (
+            (bound - fresh["mu"]) / fresh["sigma"]
+            for bound in (fresh["floor"], np.log(fresh["policy_limit"]))
+        )
+        between = np.exp(fresh["mu"] + fresh["sigma"] ** 2 / 2) * (
+            norm.cdf(high - fresh["sigma"]) - norm.cdf(low - fresh["sigma"])
+        )
+        expected = (between + fresh["policy_limit"] * norm.sf(high)) / norm.sf(low)
+        row["fresh A/E"] = np.exp(fresh["log"]).sum() / expected.sum()
         books.append(row | coverage(model.segments, book.truth))
         weights = json.loads(chosen["weights"])
         for method, grid in METHODS.items():
@@ -79,10 +89,11 @@ def simulated() -> None:
             alone = texas.curves(seed, sweep=sweep).fit(own, universe)
             covered.append({"method": method} | coverage(alone.segments, book.truth))
     table = pd.DataFrame(books)
-    print(table.round(2).to_string())
+    print(table.round(3).to_string())
     for name in ("test", "fresh"):
         print(
-            f"Share of the gap closed on {name} claims: {table[f'{name} gain'].sum() / table[f'{name} gap'].sum():.1%}"
+            f"Share of the gap closed on {name} claims: "
+            f"{table[f'{name} gain'].sum() / table[f'{name} gap'].sum():.1%}"
         )
     print(pd.DataFrame(covered).groupby("method").mean().round(2))
 
@@ -94,7 +105,8 @@ def no_signal() -> None:
         evidence = model.summary.metrics.query("metric == 'evidence'")["value"].item()
         scenarios = len(model.summary.tables["sweep"])
         print(
-            f"seed {seed}: {scenarios} scenarios, evidence {evidence:.1f}, {len(model.clusters)} clusters",
+            f"seed {seed}: {scenarios} scenarios, evidence {evidence:.1f}, "
+            f"{len(model.clusters)} clusters",
             flush=True,
         )
 

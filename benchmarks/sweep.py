@@ -88,8 +88,10 @@ def run(name: str, cores: int) -> None:
             )
     table = model.summary.tables["sweep"]
     print(
-        f"{name}, {cores} cores: {seconds:.1f} s, of which the sweep {clock.ticks[-1] - clock.ticks[0]:.1f} s; "
-        f"{peaks}; {len(model.segments):,} segments, {(model.segments['claims'] > 0).sum():,} with claims; "
+        f"{name}, {cores} cores: {seconds:.1f} s, "
+        f"of which the sweep {clock.ticks[-1] - clock.ticks[0]:.1f} s; "
+        f"{peaks}; {len(model.segments):,} segments, "
+        f"{(model.segments['claims'] > 0).sum():,} with claims; "
         f"{len(table):,} scenarios {table['method'].value_counts().to_dict()}, "
         f"{table['error'].count()} failed {table['error'].dropna().unique()[:3]}"
     )

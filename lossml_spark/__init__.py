@@ -12,6 +12,8 @@ from lossml_spark.errors import (
 )
 from lossml_spark.evaluation.ranking import evaluate
 from lossml_spark.exposure.builder import ExposureBuilder
+from lossml_spark.premium.estimator import PremiumComparison
+from lossml_spark.premium.model import PremiumModel
 from lossml_spark.risk_tree.estimator import RiskTree
 from lossml_spark.risk_tree.model import RiskTreeModel
 from lossml_spark.session import get_spark
@@ -25,6 +27,8 @@ __all__ = [
     "ExposureBuilder",
     "InputError",
     "LossmlError",
+    "PremiumComparison",
+    "PremiumModel",
     "RiskTree",
     "RiskTreeModel",
     "SetupError",

@@ -1,20 +1,21 @@
 """Spread units of numerical work over executors, as partitioned pandas UDFs.
 
-Each unit is a partition of its own, so adaptive execution cannot merge heavy ones. Results are
+Each task is a partition of its own, so adaptive execution cannot merge heavy ones. Values are
 pickled only on their way between the workers and the driver of one run.
 """
 
 import pickle
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from typing import Any, TypeVar
 
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from lossml_spark.frames import cached
 from lossml_udfs.threads import task_cores
 
-Unit = TypeVar("Unit")
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 _SCHEMA = "key long, unit long, payload binary"
@@ -25,19 +26,36 @@ def task_slots(spark: SparkSession) -> int:
     return spark.range(100_000).select(F.spark_partition_id()).distinct().count()
 
 
+def share(rows: DataFrame, pack: Callable[[pd.DataFrame], Any], cache: ExitStack) -> DataFrame:
+    """Pack rows into one value for every unit to see, without bringing it to Python's driver."""
+
+    def whole(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        yield pd.DataFrame({"shared": [pickle.dumps(pack(pd.concat(batches, ignore_index=True)))]})
+
+    return cached(rows.repartition(1).mapInPandas(whole, "shared binary"), cache)
+
+
 def fan_out(
-    spark: SparkSession, units: Sequence[Unit], work: Callable[[Unit], Result]
+    spark: SparkSession,
+    units: Sequence[Any],
+    work: Callable[..., Result],
+    *,
+    shared: DataFrame | None = None,
+    most_tasks: int | None = None,
 ) -> list[Result]:
-    """The result of each unit, in order."""
-    return _collect(_scatter(spark, units, lambda unit: [(0, work(unit))]))
+    """`work(unit)` for each unit, in order; or `work(unit, value)` with a value from `share`."""
+    return _collect(_scatter(spark, units, lambda *given: [(0, work(*given))], shared, most_tasks))
 
 
 def fan_out_and_gather(
     spark: SparkSession,
-    units: Sequence[Unit],
-    work: Callable[[Unit], Iterable[tuple[int, Piece]]],
+    units: Sequence[Any],
+    work: Callable[..., Iterable[tuple[int, Piece]]],
     finish: Callable[[int, list[Piece]], Result],
     tasks: int,
+    *,
+    shared: DataFrame | None = None,
+    most_tasks: int | None = None,
 ) -> list[Result]:
     """Units yield numbered pieces. Executors finish each number from its pieces, in unit order."""
     cores = _cores(spark)
@@ -48,24 +66,34 @@ def fan_out_and_gather(
             result = finish(key, [pickle.loads(piece) for piece in pieces])
         return pd.DataFrame({"key": [key], "unit": 0, "payload": [pickle.dumps(result)]})
 
-    pieces = _scatter(spark, units, work).repartition(tasks, "key")
+    pieces = _scatter(spark, units, work, shared, most_tasks).repartition(tasks, "key")
     return _collect(pieces.groupBy("key").applyInPandas(gather, _SCHEMA))
 
 
 def _scatter(
     spark: SparkSession,
-    units: Sequence[Unit],
-    work: Callable[[Unit], Iterable[tuple[Hashable, Any]]],
+    units: Sequence[Any],
+    work: Callable[..., Iterable[tuple[int, Any]]],
+    shared: DataFrame | None,
+    most_tasks: int | None,
 ) -> DataFrame:
-    cores = _cores(spark)
+    cores, tasks = _cores(spark), min(len(units), most_tasks or len(units))
 
     def run(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-        for number in (number for batch in batches for number in batch["id"]):
-            with task_cores(cores):
-                rows = [(key, number, pickle.dumps(piece)) for key, piece in work(units[number])]
-            yield pd.DataFrame(rows, columns=["key", "unit", "payload"])
+        for task, *packed in (row for batch in batches for row in batch.itertuples(index=False)):
+            values = [pickle.loads(value) for value in packed]
+            for number in range(task, len(units), tasks):
+                with task_cores(cores):
+                    rows = [
+                        (key, number, pickle.dumps(piece))
+                        for key, piece in work(units[number], *values)
+                    ]
+                yield pd.DataFrame(rows, columns=["key", "unit", "payload"])
 
-    return spark.range(0, len(units), 1, len(units)).mapInPandas(run, _SCHEMA)
+    numbers = spark.range(0, tasks, 1, tasks)
+    return (numbers if shared is None else numbers.crossJoin(F.broadcast(shared))).mapInPandas(
+        run, _SCHEMA
+    )
 
 
 def _cores(spark: SparkSession) -> int:

@@ -18,6 +18,11 @@ def quote(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
 
 
+def sql_text(text: str) -> str:
+    """Text as a Spark SQL string. Spark would substitute ${variables}, even inside one."""
+    return "'" + text.replace("\\", "\\\\").replace("'", "\\'").replace("${", "\\u0024{") + "'"
+
+
 def col(name: str) -> Column:
     """The column of exactly this name: a dot in it is not a field access."""
     return F.col(quote(name))

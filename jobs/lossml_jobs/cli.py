@@ -53,7 +53,7 @@ def _lossml(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Exposure records, credible risk groups and severity curves, on Spark and Delta Lake."""
+    """Loss models for property and casualty actuaries, on Spark and Delta Lake."""
 
 
 def _run(
@@ -95,13 +95,14 @@ _add_job_command("run", JOBS, "Run each job that the configuration has a section
 _add_job_command("exposure", ["exposure"], "Build exposure records from policies and claims.")
 _add_job_command("risk-tree", ["risk_tree"], "Find credible risk groups, or recalibrate them.")
 _add_job_command("severity", ["severity"], "Fit severity curves over a universe of segments.")
+_add_job_command("premium", ["premium"], "Compare premium models, and fit the best.")
 
 
 @app.command()
 def score(
     records: Annotated[str | None, typer.Argument(help="The file or table to score.")] = None,
     model: Annotated[
-        str | None, typer.Option(help="risk_tree, severity or a saved model's file.")
+        str | None, typer.Option(help="risk_tree, severity, premium or a saved model's file.")
     ] = None,
     config: OptionalConfig = None,
     warehouse: Location = None,
@@ -156,7 +157,7 @@ class Form(StrEnum):
 
 @app.command()
 def export(
-    model: Annotated[str, typer.Argument(help="risk_tree or severity.")],
+    model: Annotated[str, typer.Argument(help="risk_tree, severity or premium.")],
     form: Annotated[
         Form, typer.Option("--as", help="All but json are for a risk tree.")
     ] = Form.json,

@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import ValidationError, ValidationInfo, field_validator
 
 from lossml_jobs.exposure import ExposureJob
+from lossml_jobs.premium import PremiumJob
 from lossml_jobs.risk_tree import RiskTreeJob
 from lossml_jobs.score import ScoreJob
 from lossml_jobs.severity import SeverityJob
@@ -16,7 +17,13 @@ from lossml_spark import ConfigError
 from lossml_spark.settings import Settings, config_folder, explain
 from lossml_spark.sources.paths import is_remote
 
-JOBS = ("exposure", "risk_tree", "severity", "score")  # each may use what earlier ones wrote
+JOBS = (
+    "exposure",
+    "risk_tree",
+    "severity",
+    "premium",
+    "score",
+)  # each may use what earlier ones wrote
 
 
 class Configuration(Settings):
@@ -25,6 +32,7 @@ class Configuration(Settings):
     exposure: ExposureJob | None = None
     risk_tree: RiskTreeJob | None = None
     severity: SeverityJob | None = None
+    premium: PremiumJob | None = None
     score: ScoreJob | None = None
 
     @field_validator("warehouse")

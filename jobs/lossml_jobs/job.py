@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from lossml_spark import InputError
 from lossml_spark.sources.source import Source, fingerprint
+from lossml_spark.sources.table import Table
 from lossml_spark.stored import StoredModel
 from lossml_spark.warehouse.warehouse import Run
 
@@ -21,6 +23,7 @@ class Findings:
 def log_inputs(run: Run, *sources: Source | None) -> None:
     for source in filter(None, sources):
         run.inputs[source.path or source.table or ""] = fingerprint(run.spark, source)
+        log_inputs(run, source.join)
 
 
 def publish_model(run: Run, model: StoredModel) -> None:
@@ -31,3 +34,12 @@ def publish_model(run: Run, model: StoredModel) -> None:
     run.write(f"{run.job}_rejects", summary.rejects)
     for name, table in summary.tables.items():
         run.write(f"{run.job}_{name}", table)
+
+
+def exposure_records(run: Run) -> Table:
+    if "exposure_records" not in run.warehouse.tables():
+        raise InputError(
+            f"{run.job} names no records, and {run.warehouse.location} has no exposure_records: "
+            "set records, or run the exposure job first."
+        )
+    return Table("exposure_records", run.read("exposure_records"))

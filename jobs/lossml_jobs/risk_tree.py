@@ -4,12 +4,11 @@ from typing import Any
 
 from pydantic import ValidationInfo, field_validator
 
-from lossml_jobs.job import Findings, log_inputs, publish_model
-from lossml_spark import InputError, RiskTree, RiskTreeModel, Source
+from lossml_jobs.job import Findings, exposure_records, log_inputs, publish_model
+from lossml_spark import RiskTree, RiskTreeModel, Source
 from lossml_spark.risk_tree.model import SHAPING_SETTINGS
 from lossml_spark.settings import config_folder
 from lossml_spark.sources.source import Input
-from lossml_spark.sources.table import Table
 from lossml_spark.summary import counted
 from lossml_spark.warehouse.warehouse import Run
 
@@ -28,7 +27,7 @@ class RiskTreeJob(RiskTree):
 
     def run(self, run: Run) -> Findings:
         log_inputs(run, self.records, self.claims)
-        records = self.records or _exposure_records(run)
+        records = self.records or exposure_records(run)
         model = (
             self._recalibrated(run, records) if self.recalibrate else self.fit(records, self.claims)
         )
@@ -58,12 +57,3 @@ class RiskTreeJob(RiskTree):
             saved = RiskTreeModel.from_json(run.read("risk_tree_model").collect()[0]["model"])
         given = self.model_fields_set & set(RiskTree.model_fields) - SHAPING_SETTINGS
         return saved.recalibrate(records, self.claims, **self.model_dump(include=given))
-
-
-def _exposure_records(run: Run) -> Table:
-    if "exposure_records" not in run.warehouse.tables():
-        raise InputError(
-            f"risk_tree names no records, and {run.warehouse.location} has no exposure_records: "
-            "set records, or run the exposure job first."
-        )
-    return Table("exposure_records", run.read("exposure_records"))

@@ -9,17 +9,19 @@ from pydantic import ValidationInfo, field_validator
 from pyspark.sql import functions as F
 
 from lossml_jobs.job import Findings, log_inputs
-from lossml_spark import InputError, RiskTreeModel, SeverityModel, Source
+from lossml_spark import InputError, PremiumModel, RiskTreeModel, SeverityModel, Source
 from lossml_spark.frames import col
 from lossml_spark.settings import Settings, config_folder
 from lossml_spark.sources.screening import REASON, REMARK, ROW, RejectShare, Screening
 from lossml_spark.summary import counted, metric_rows
 from lossml_spark.warehouse.warehouse import Run
 
-MODELS: dict[str, type[RiskTreeModel | SeverityModel]] = {
+MODELS: dict[str, type[RiskTreeModel | SeverityModel | PremiumModel]] = {
     "risk_tree": RiskTreeModel,
     "severity": SeverityModel,
+    "premium": PremiumModel,
 }
+_GROUPED_BY = {"risk_tree": ["group_id"], "severity": ["cluster"]}
 
 
 class ScoreJob(Settings):
@@ -76,8 +78,8 @@ class ScoreJob(Settings):
         scores = run.write(f"{self.kind}_scores", accepted.select(*map(col, kept)))
         run.write(f"{run.job}_rejects", screening.rejects)
 
-        group = "group_id" if self.kind == "risk_tree" else "cluster"
-        counts = scores.groupBy(group).agg(
+        group = _GROUPED_BY.get(self.kind, [])
+        counts = scores.groupBy(*group).agg(
             F.count("*").alias("rows"), F.count("fallback").alias("fallbacks")
         )
         by_group = counts.toPandas().sort_values(group)

@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 from lossml_spark.settings import Settings, Share
 from lossml_spark.sources.screening import RejectShare
 
+Seed = Annotated[int, Field(ge=0, lt=2**30)]
 SPLITS = ("train", "validation", "test")
 
 
@@ -29,7 +30,7 @@ class SplitSettings(Settings):
 
     validation_share: Share = 0.2
     test_share: Share = 0.1
-    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    seed: Seed = 0
     max_reject_share: RejectShare = None
 
     @model_validator(mode="after")

@@ -21,11 +21,11 @@ from lossml_spark.risk_tree.rules import (
     case_sql,
     conditions,
     group_id,
-    level_test,
 )
 from lossml_spark.risk_tree.settings import TreeSettings
+from lossml_spark.sources.features import fallback
 from lossml_spark.sources.source import Input, open_table
-from lossml_spark.sources.table import Table, first_that_holds
+from lossml_spark.sources.table import Table
 from lossml_spark.stored import StoredModel, table_from_state, table_state
 from lossml_spark.summary import Summary, metric_rows, progress
 from lossml_udfs.risk_tree.tree import Node
@@ -66,7 +66,7 @@ class RiskTreeModel(StoredModel):
             table.frame.withColumns(used)
             .withColumn("group_id", group_id(self._root, names))
             .withColumns({rate: lookup(self.groups[rate], group - 1) for rate in _RATES})
-            .withColumn("fallback", self._fallback(table, names))
+            .withColumn("fallback", fallback(table, [(f, f.levels) for f in self._used().values()]))
             .drop(*used)
         )
 
@@ -143,19 +143,6 @@ class RiskTreeModel(StoredModel):
     def _unscorable(self, table: Table) -> Column:
         """Why a row of `transform`'s result should not be rated, or null."""
         return table.reason(check for f in self._used().values() for check in f.checks(table))
-
-    def _fallback(self, table: Table, names: list[str]) -> Column:
-        remarks = []
-        for i, feature in self._used().items():
-            checks = [
-                *feature.checks(table),
-                (F.col(names[i]).isNull(), f"{feature.name} is missing"),
-            ]
-            if not feature.numeric:
-                unseen = ~F.expr(level_test(names[i], feature.levels))
-                checks.append((unseen, f"{feature.name} has an unseen level"))
-            remarks.append(first_that_holds(checks))
-        return F.nullif(F.concat_ws("; ", table.reason([]), *remarks), F.lit(""))
 
     def _state(self) -> dict[str, Any]:
         return {

@@ -46,20 +46,24 @@ def read_records(
     settings: TreeSettings,
     cache: ExitStack,
     known: Sequence[Feature | None] | None = None,
+    checks: Sequence[Check] = (),
 ) -> Records:
-    """`known` gives the features of a fitted tree, with None for those that it does not use."""
+    """`known` gives the features of a fitted tree, with None for those that it does not use.
+
+    `checks` are further reasons to reject a record.
+    """
     columns = settings.columns
     levels = [*settings.categorical, *(f.name for f in known or [] if f and not f.numeric)]
     table = open_table(records, "records", [*(columns.policy_id or ["policy_id"]), *levels])
     progress("Checking records")
     features = _choose_features(table, settings) if known is None else known
     table.require("features", *(feature.name for feature in features if feature))
-    policy_id = table.optional_key("policy_id", columns.policy_id or _with_role(table, "policy_id"))
+    policy_id = table.optional_key("policy_id", columns.policy_id or with_role(table, "policy_id"))
     key = key_names(len(policy_id))
     claim_values, claim_checks = (
         _own_claims(table, columns) if claims is None else _counts(table, columns)
     )
-    marked = _mark(table, columns, features, policy_id, claim_values, claim_checks)
+    marked = _mark(table, columns, features, policy_id, claim_values, [*checks, *claim_checks])
 
     screening = Screening(settings.max_reject_share)
     if claims is None:
@@ -95,19 +99,19 @@ def _centre(frame: DataFrame, table: Table, cap: float | None) -> Centre:
     return Centre(*(float(f"{mean:.6g}") for mean in means))
 
 
-def _with_role(table: Table, role: str) -> list[str]:
+def with_role(table: Table, role: str) -> list[str]:
     """The columns that the exposure job marked as the policy's key or its features."""
     return [field.name for field in table.frame.schema if field.metadata.get(ROLE) == role]
 
 
 def _choose_features(table: Table, settings: TreeSettings) -> list[Feature]:
-    columns, from_exposure_job = settings.columns, bool(_with_role(table, "policy_id"))
+    columns, from_exposure_job = settings.columns, bool(with_role(table, "policy_id"))
     names = settings.features
     if names is None:
         if not from_exposure_job:
             raise ConfigError(f"features is required. {table.name} has: {', '.join(table.dtypes)}.")
         premiums = (columns.premium, columns.annual_premium)
-        names = [name for name in _with_role(table, "feature") if name not in premiums]
+        names = [name for name in with_role(table, "feature") if name not in premiums]
         names.append("prior_claims")
     table.require("features", *names)
     outcomes = [columns.exposure, columns.claim_amount, columns.claim_count, columns.claim_status]

@@ -9,6 +9,7 @@ import pandas as pd
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
+from lossml_spark.frames import sql_text
 from lossml_spark.sources import values
 from lossml_spark.sources.features import Feature
 from lossml_udfs.risk_tree.regions import Levels, Range, Region, regions
@@ -95,11 +96,6 @@ class Dialect:
     text: Callable[[str], str]
 
 
-def _spark_text(text: str) -> str:
-    # Spark would substitute ${variables}, even inside a string.
-    return "'" + text.replace("\\", "\\\\").replace("'", "\\'").replace("${", "\\u0024{") + "'"
-
-
 def _ansi_operand(feature: TreeFeature) -> str:
     name = '"' + feature.name.replace('"', '""') + '"'
     if values.is_numeric(feature.dtype):
@@ -109,12 +105,12 @@ def _ansi_operand(feature: TreeFeature) -> str:
 
 
 DIALECTS = {
-    "spark": Dialect(lambda feature: feature.sql(feature.dtype), _spark_text),
+    "spark": Dialect(lambda feature: feature.sql(feature.dtype), sql_text),
     "ansi": Dialect(_ansi_operand, lambda text: "'" + text.replace("'", "''") + "'"),
 }
 
 
-def case_sql(root: Node, operands: Sequence[str], text: Callable[[str], str] = _spark_text) -> str:
+def case_sql(root: Node, operands: Sequence[str], text: Callable[[str], str] = sql_text) -> str:
     """One CASE expression for the group id. An operand is null where its feature is missing."""
     group_ids = {leaf: group for group, leaf in enumerate(root.leaves(), 1)}
 
@@ -146,8 +142,3 @@ def group_id(root: Node, columns: Sequence[str]) -> Column:
     Inside a lambda Spark walks it instead, which is ten times faster.
     """
     return F.expr(f"transform(array(0), _ -> {case_sql(root, columns)})[0]")
-
-
-def level_test(operand: str, levels: Sequence[str]) -> str:
-    """Spark SQL for whether the operand is one of the levels."""
-    return f"{operand} IN ({', '.join(map(_spark_text, levels))})" if levels else "FALSE"

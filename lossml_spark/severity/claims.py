@@ -15,7 +15,7 @@ from lossml_spark.severity.settings import SeveritySettings
 from lossml_spark.severity.universe import Universe, distinct_segments, feature_checks, from_tables
 from lossml_spark.sources.claims import repeated_claim_id
 from lossml_spark.sources.features import classify
-from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, usable
+from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, pin_reason, usable
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Check, Table, key_names
 from lossml_spark.summary import progress
@@ -75,6 +75,7 @@ def read_claims(
     if claim_id:
         marked = marked.withColumn(REASON, F.coalesce(REASON, repeated_claim_id()))
     if segments is None:
+        marked = pin_reason(marked)
         if marked.where(usable()).isEmpty():
             screening.screen(table, marked)
         segments = distinct_segments(

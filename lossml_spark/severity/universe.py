@@ -68,8 +68,11 @@ def from_tables(given: Sequence[Input], settings: SeveritySettings) -> tuple[Uni
         names = [name for name in settings.features if table.find(name)]
         features = classify(table, names, [name for name in settings.categorical if name in names])
         reason = table.reason([*table.key_checks(keys), *feature_checks(table, features)])
-        for fault, row in table.frame.where(reason.isNotNull()).select(reason, table.row()).take(1):
-            raise InputError(f"{table.name}: {fault}, in the row {row}.")
+        faulty = F.min(
+            F.when(reason.isNotNull(), F.concat(reason, F.lit(", in the row "), table.row()))
+        )
+        if fault := table.frame.agg(faulty).collect()[0][0]:
+            raise InputError(f"{table.name}: {fault}.")
         values = [feature.value(table).alias(f"f{i}") for i, feature in enumerate(features)]
         rows = table.frame.select(*table.keys(keys), *values)
         parts.append(distinct_segments(rows, table.name, keys, features, settings))

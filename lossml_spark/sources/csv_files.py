@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lossml_spark.errors import InputError
-from lossml_spark.frames import col
+from lossml_spark.frames import col, quote
 from lossml_spark.sources import values
 from lossml_spark.sources.paths import files_under, is_remote, spark_path
 from lossml_spark.sources.table import MALFORMED, Table
@@ -39,8 +39,8 @@ def read_csv(spark: SparkSession, path: str, text: Iterable[str]) -> DataFrame:
         multiLine=not splittable,
         columnNameOfCorruptRecord=MALFORMED,
     )
-    filled = F.coalesce(*(F.nullif(F.trim(col(c)), F.lit("")) for c in header))
-    return _typed(Table(name, frame.where(filled.isNotNull())), {c.lower() for c in text})
+    filled = F.trim(F.concat_ws("", *map(col, header))) != ""
+    return _typed(Table(name, frame.where(filled)), {c.lower() for c in text}, delimiter)
 
 
 def read_small_csv(file: Path) -> list[dict[str, str]]:
@@ -93,20 +93,23 @@ def _header(name: str, line: str) -> tuple[list[str], str]:
 
 def _evidence(table: Table, name: str) -> Column:
     """The widest kind of value in a column: 0 blank, 1 whole, 2 decimal, 3 text, 4 bad bytes."""
-    value = table.text(name)
+    value = col(name)
     return F.max(
         F.when(value.contains("\ufffd"), 4)
         .when(F.col(MALFORMED).isNotNull() | table.blank(name), 0)
         .when(value.rlike(values.CODE), 3)
-        .when(value.rlike("^[+-]?[0-9]{1,18}$"), 1)
-        .when(table.number(name).isNotNull(), 2)
+        .when(value.rlike("^ *[+-]?[0-9]{1,18} *$"), 1)
+        .when(value.rlike(values.NUMBER), 2)
         .otherwise(3)
     )
 
 
-def _typed(table: Table, text: set[str]) -> DataFrame:
-    lines = F.regexp_count(F.trim(F.col(MALFORMED)), F.lit(r"[\r\n]+."))
-    runaway = F.min(F.when(lines > 0, F.substring(MALFORMED, 1, 60)))
+def _typed(table: Table, text: set[str], delimiter: str) -> DataFrame:
+    # An unclosed quote swallows the rows after it into one value, or into one malformed line.
+    whole_row = rf"\n([^\n\x01{delimiter}]*[{delimiter}]){{{max(len(table.dtypes) - 1, 1)}}}"
+    cells = F.concat_ws("\x01", *map(col, table.dtypes))
+    swallows = cells.rlike(whole_row) | F.trim(F.col(MALFORMED)).rlike(r".[\r\n]+.")
+    runaway = F.min(F.when(swallows, F.translate(F.substring(cells, 1, 60), "\x01", delimiter)))
     evidence = [_evidence(table, name) for name in table.dtypes]
     malformed, swallowed, *kinds = table.frame.agg(
         F.count(MALFORMED), runaway, *evidence
@@ -119,9 +122,7 @@ def _typed(table: Table, text: set[str]) -> DataFrame:
             raise InputError(f"{table.name}: column {name} is not UTF-8. Save it as CSV UTF-8.")
         if name.lower() in text or kind not in (1, 2):
             columns.append(col(name))
-        elif kind == 1:
-            whole = f"TRY_CAST({values.text_sql(name, 'string')} AS BIGINT)"
-            columns.append(F.expr(whole).alias(name))
         else:
-            columns.append(table.number(name).alias(name))
+            cast = f"TRY_CAST({quote(name)} AS {'BIGINT' if kind == 1 else 'DOUBLE'})"
+            columns.append(F.expr(cast).alias(name))
     return table.frame.select(*columns, *([MALFORMED] if malformed else []))

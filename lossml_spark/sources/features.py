@@ -7,10 +7,10 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from lossml_spark.errors import ConfigError, InputError
-from lossml_spark.frames import col, quote
+from lossml_spark.frames import col, quote, sql_text
 from lossml_spark.settings import suggestion
 from lossml_spark.sources import values
-from lossml_spark.sources.table import Check, Table
+from lossml_spark.sources.table import Check, Table, first_that_holds
 
 # One typing slip must not turn an age into eighty unordered levels.
 _NUMERIC_SHARE = 0.95
@@ -35,6 +35,25 @@ class Feature:
     def checks(self, table: Table) -> list[Check]:
         is_safe = not self.numeric or values.is_numeric(table.dtype(self.name))
         return [] if is_safe else table.number_checks(self.name, required=False)
+
+
+def fallback(
+    table: Table, known: Sequence[tuple[Feature, Sequence[str]]], more: Sequence[Check] = ()
+) -> Column:
+    """Name a row's values that are unreadable, missing or not among a feature's known levels."""
+    remarks = [table.reason(more)]
+    for feature, levels in known:
+        checks = [
+            *feature.checks(table),
+            (feature.value(table).isNull(), f"{feature.name} is missing"),
+        ]
+        if not feature.numeric:
+            listed = ", ".join(map(sql_text, levels or [""]))
+            unseen = F.expr(f"{feature.sql(table.dtype(feature.name))} NOT IN ({listed})")
+            checks.append((unseen, f"{feature.name} has an unseen level"))
+        remarks.append(first_that_holds(checks))
+    words = F.concat_ws("; ", *remarks)
+    return F.when(words != "", words)
 
 
 def classify(table: Table, names: Sequence[str], categorical: Sequence[str]) -> list[Feature]:

@@ -23,6 +23,11 @@ def usable() -> Column:
     return F.col(REASON).isNull()
 
 
+def pin_reason(marked: DataFrame) -> DataFrame:
+    """Stop Spark from copying every check into a filter: it cannot move what looks at the task."""
+    return marked.withColumn(REASON, F.when(F.spark_partition_id() >= 0, F.col(REASON)))
+
+
 class Screening:
     """Gathers the rejects of one job's sources, and stops the job when there are too many."""
 
@@ -47,7 +52,8 @@ class Screening:
         if total == 0 and not may_be_empty:
             raise InputError(" ".join([f"{table.name} has no rows to use.", *table.notes]))
 
-        rejects = marked.where(~usable()).select(
+        pinned = pin_reason(marked)
+        rejects = pinned.where(~usable()).select(
             F.lit(table.name).alias("source"),
             F.col(REASON).alias("reason"),
             F.col(ROW).alias("row"),
@@ -62,8 +68,6 @@ class Screening:
             causes = "; ".join(f"{reason} ({rows:,})" for reason, rows in reasons.items())
             self.notes.append(f"{table.name}: {rejected:,} of {total:,} rows rejected: {causes}.")
             self._enforce_limit(rejects, rejected, total, next(iter(reasons)))
-        # Spark would copy every check into the filter; it cannot move one that looks at the task.
-        pinned = marked.withColumn(REASON, F.when(F.spark_partition_id() >= 0, F.col(REASON)))
         return pinned.where(usable()) if rejected else marked, total - rejected
 
     def _enforce_limit(self, rejects: DataFrame, rejected: int, total: int, reason: str) -> None:

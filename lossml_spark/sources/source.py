@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 from lossml_spark.errors import InputError, first_line
 from lossml_spark.frames import col, quote
 from lossml_spark.session import get_spark
-from lossml_spark.settings import Settings, config_folder
+from lossml_spark.settings import Names, Settings, config_folder
 from lossml_spark.sources.csv_files import read_csv
 from lossml_spark.sources.paths import files_under, is_remote, spark_path
 from lossml_spark.sources.table import MALFORMED, Table
@@ -24,13 +24,18 @@ _FORMATS = {".csv": "csv", ".tsv": "csv", ".txt": "csv", ".parquet": "parquet", 
 
 
 class Source(Settings):
-    """A file, folder or catalog table. `derive` adds columns and then `where` picks rows."""
+    """A file, folder or catalog table.
+
+    `join` adds another's columns by the key `on`, `derive` adds more, and `where` picks rows.
+    """
 
     path: str | None = None
     table: str | None = None
     format: Literal["csv", "parquet", "delta"] | None = None
     where: str | None = None
     derive: dict[str, str] = {}
+    join: "Source | None" = None
+    on: Names | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -49,6 +54,8 @@ class Source(Settings):
     def _one_place(self) -> Self:
         if (self.path is None) == (self.table is None):
             raise ValueError("give either path or table")
+        if (self.join is None) != (self.on is None):
+            raise ValueError("join and on go together")
         return self
 
     @property
@@ -68,7 +75,11 @@ def open_table(given: Input, role: str, text: Iterable[str] = ()) -> Table:
     source = Source.model_validate(given)
     progress(f"Reading {source._name}")
     try:
-        return _refine(_read(get_spark(), source, text), source)
+        text = [*text, *(source.on or [])]
+        table = Table(source._name, _read(get_spark(), source, text))
+        if source.join and source.on:
+            table = _joined(table, open_table(source.join, role, text), source.on)
+        return _refine(table, source)
     except PySparkException as error:
         raise InputError(f"{source._name}: {first_line(error)}") from None
 
@@ -127,10 +138,31 @@ def _read(spark: SparkSession, source: Source, text: Iterable[str]) -> DataFrame
         raise InputError(f"{source._name} cannot be read as Parquet.") from error
 
 
-def _refine(frame: DataFrame, source: Source) -> Table:
+def _joined(table: Table, other: Table, on: list[str]) -> Table:
+    """Add the other's columns. No row is lost or repeated: one with no match gets nulls."""
+    table.require("on", *on)
+    other.require("on", *on)
+    key = [f"_join_{i}" for i in range(len(on))]
+    added = [name for name in other.dtypes if not table.find(name)]
+    lookup = other.frame.select(
+        *(other.text(n).alias(k) for n, k in zip(on, key, strict=True)),
+        *map(col, added),
+        other.reason([]).alias("_fault"),
+    )
+    faults = lookup.groupBy(*key).agg(
+        F.coalesce(F.max("_fault"), F.when(F.count("*") > 1, "more than one row")).alias("fault")
+    )
+    for *values, fault in faults.where("fault IS NOT NULL").take(1):
+        raise InputError(f"{other.name} cannot be joined: {fault} at {on} = {values}.")
+    keyed = table.frame.withColumns(dict(zip(key, map(table.text, on), strict=True)))
+    return Table(table.name, keyed.join(lookup, key, "left").drop(*key, "_fault"), other.notes)
+
+
+def _refine(table: Table, source: Source) -> Table:
     """Apply `derive` and `where`, and run them once so that a fault in them is named here."""
     if source.where is None and not source.derive:
-        return Table(source._name, frame)
+        return table
+    frame = table.frame
     for name, expression in source.derive.items():
         frame = frame.withColumn(name, F.expr(expression))
     keep = F.coalesce(F.expr(source.where or "true"), F.lit(False))
@@ -139,4 +171,4 @@ def _refine(frame: DataFrame, source: Source) -> Table:
     derived = [F.count(F.when(keep, col(name))) for name in source.derive]
     left_out = frame.agg(F.count_if(~keep), *derived).collect()[0][0]
     note = f"{source._name}: {counted(left_out, 'row')} left out by where."
-    return Table(source._name, frame.where(keep), [note] if left_out else [])
+    return Table(source._name, frame.where(keep), table.notes + [note] * bool(left_out))

@@ -6,6 +6,7 @@ and readers load the table versions that this row names: a crash never shows hal
 
 import json
 import re
+import shlex
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -58,7 +59,8 @@ class Warehouse:
             with suppress(Exception):  # the first error is the one to tell
                 if isinstance(error, TooManyRejectsError):
                     run.write(f"{job}_rejects", error.rejects)
-                    error.add_note(f"See them all: lossml show {job}_rejects --run {run.run_id}")
+                    where = f"--run {run.run_id} --warehouse {shlex.quote(self.location)}"
+                    error.add_note(f"See them all: lossml show {job}_rejects {where}")
                 run.commit("failed", first_line(error))
             raise
         run.commit("complete")

@@ -48,14 +48,19 @@ class Frontier:
         self._slot = np.full(len(nodes), len(open_nodes))  # one spare slot takes closed leaves
         self._slot[[nodes[node] for node in open_nodes]] = np.arange(len(open_nodes))
 
-    def count(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        """The experience by open node, feature and bin: the filled cells of an array of `shape`."""
+    def experience(self, blocks: Iterable[Block]) -> Floats:
+        """The sums by open node, feature and bin, in an array of `shape`."""
         slots, cells, _ = self.shape
         sums = np.zeros(((slots + 1) * cells, len(SUMS)))
-        for batch in batches:
-            for packed in batch.column("block"):
-                self._add(pickle.loads(packed.as_buffer()), sums)
-        filled = np.flatnonzero(sums[: slots * cells].any(axis=1))
+        for block in blocks:
+            self._add(block, sums)
+        return sums[: slots * cells].reshape(self.shape)
+
+    def count(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        """The filled cells of `experience`."""
+        packed = (blob.as_buffer() for batch in batches for blob in batch.column("block"))
+        sums = self.experience(map(pickle.loads, packed)).reshape(-1, len(SUMS))
+        filled = np.flatnonzero(sums.any(axis=1))
         yield pa.record_batch([filled, *sums[filled].T], names=["cell", *SUMS])
 
     def tally(self, batches: Iterable[pa.RecordBatch], cap: float) -> Iterator[pa.RecordBatch]:

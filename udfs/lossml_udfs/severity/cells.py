@@ -41,6 +41,13 @@ class Outliers:
         )
 
 
+def _numbered(rows: pd.DataFrame) -> tuple[Ints, Ints, Ints]:
+    """Each row's cell, and each cell's segment and part."""
+    segment, part = (rows[name].to_numpy(np.int64) for name in ("segment", "part"))
+    cells, cell = np.unique(segment << 16 | (part - TEST_PART), return_inverse=True)
+    return cell, cells >> 16, (cells & 0xFFFF) + TEST_PART
+
+
 def entries(
     batches: Iterable[pd.DataFrame], family: Family, treatments: Sequence[Outliers]
 ) -> Iterator[pd.DataFrame]:
@@ -48,11 +55,15 @@ def entries(
     for batch in batches:
         for number, treatment in enumerate(treatments):
             rows = treatment.apply(batch)
-            cell, cells = pd.MultiIndex.from_frame(rows[["segment", "part"]]).factorize()
-            sums = sparse.csr_array(add_up(cell, len(cells), family.sums(rows).tocsr()))
+            cell, segment, part = _numbered(rows)
+            sums = sparse.csr_array(add_up(cell, len(segment), family.sums(rows).tocsr()))
             sums = (sums if treatment.action == "keep" else sums[:, : family.fit_width]).tocoo()
-            segment, part = (cells.get_level_values(level).to_numpy()[sums.row] for level in (0, 1))
-            place = {"treatment": number, "segment": segment, "part": part, "column": sums.col}
+            place = {
+                "treatment": number,
+                "segment": segment[sums.row],
+                "part": part[sums.row],
+                "column": sums.col,
+            }
             yield pd.DataFrame(place).astype("int32").assign(value=sums.data)
 
 
@@ -64,13 +75,12 @@ class Cells:
 
     @classmethod
     def of(cls, entries: pd.DataFrame, width: int) -> "Cells":
-        segment, part = (entries[name].to_numpy(np.int64) for name in ("segment", "part"))
-        cells, row = np.unique(segment << 16 | (part - TEST_PART), return_inverse=True)
+        row, segment, part = _numbered(entries)
         place = (row.astype(np.int32), entries["column"].to_numpy(np.int32))
         sums = sparse.csr_array(
-            (entries["value"].to_numpy(float), place), shape=(len(cells), width)
+            (entries["value"].to_numpy(float), place), shape=(len(segment), width)
         )
-        return cls(cells >> 16, (cells & 0xFFFF) + TEST_PART, sums)
+        return cls(segment, part, sums)
 
     def among(self, parts: Sequence[int]) -> "Cells":
         rows = np.flatnonzero(np.isin(self.part, parts))

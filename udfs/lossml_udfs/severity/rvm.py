@@ -40,17 +40,19 @@ def regress(
     centres = positions[np.argsort(-mass.round(9), kind="stable")[:_CANDIDATES]]
 
     positive = np.array(training.family.positive)
-    origin = _linked(training.curve, positive)
-    targets = np.hstack([_linked(training.posterior(n).values, positive) - origin for n in priors])
+    targets = np.hstack([_linked(training.posterior(n).values, positive) for n in priors])
+    origin = np.average(targets, axis=0, weights=share)
+    targets -= origin
     totals = add_up(position, len(positions), share[:, None] * targets)
-    gram, projections = (
-        np.zeros((len(centres) + 1,) * 2),
-        np.zeros((len(centres) + 1, targets.shape[1])),
-    )
+    gram, level = np.zeros((len(centres), len(centres))), np.zeros(len(centres))
+    projections = np.zeros((len(centres), targets.shape[1]))
     for rows, squares in squared_distances(positions, centres):
         basis = _basis(squares, bandwidth)
         gram += (basis * mass[rows, None]).T @ basis
+        level += mass[rows] @ basis / mass.sum()
         projections += basis.T @ totals[rows]
+    # Wide kernels are nearly constant, and a greedy search would miss them unless they are centred.
+    gram -= mass.sum() * np.outer(level, level)
     machines = [
         fit(gram, projection, float(share @ target**2), len(target))
         for projection, target in zip(projections.T, targets.T, strict=True)
@@ -58,19 +60,20 @@ def regress(
 
     means, variances = np.empty((2, len(probes.points), len(machines)))
     for rows, squares in squared_distances(probes.points, centres):
-        basis = _basis(squares, bandwidth)
+        basis = _basis(squares, bandwidth) - level
         for i, machine in enumerate(machines):
             used = basis[:, machine.relevant]
-            means[rows, i] = used @ machine.weights
-            variances[rows, i] = (
-                np.einsum("ij,ij->i", used @ machine.covariance, used) + machine.noise
-            )
+            means[rows, i] = origin[i] + used @ machine.weights
+            spread = np.einsum("ij,ij->i", used @ machine.covariance, used)
+            variances[rows, i] = spread + machine.noise
     estimates = []
     for columns in np.split(np.arange(len(machines)), len(priors)):
-        values = means[:, columns] + origin
+        values = means[:, columns]
         values[:, positive] = np.exp(values[:, positive])
         variance = variances[:, columns] * np.where(positive, values, 1) ** 2
-        estimates.append(Estimates.of(values, variance[:, :, None] * np.eye(len(origin))).checked())
+        estimates.append(
+            Estimates.of(values, variance[:, :, None] * np.eye(len(positive))).checked()
+        )
     return estimates
 
 
@@ -79,16 +82,15 @@ def _linked(values: Floats, positive: Floats) -> Floats:
 
 
 def _basis(squares: Floats, bandwidth: float) -> Floats:
-    """The Gaussian kernels, and a constant."""
-    kernels = np.exp(np.maximum(squares * (-1 / bandwidth), LEAST_EXPONENT))
-    return np.column_stack([kernels, np.ones(len(squares))])
+    """The Gaussian kernels less one, which keeps the digits of wide ones."""
+    return np.expm1(np.maximum(squares * (-1 / bandwidth), LEAST_EXPONENT))
 
 
 def fit(
     gram: Floats, projection: Floats, squares: float, count: int, tolerance: float = 0.01
 ) -> Machine:
     """From Φ'Φ, Φ'y and y'y over `count` rows, until no step gains `tolerance` in likelihood."""
-    scale = np.sqrt(np.diag(gram))
+    scale = np.sqrt(np.maximum(np.diag(gram), 1e-12))
     gram, projection = gram / np.outer(scale, scale), projection / scale
     least_noise = max(_LEAST_NOISE * squares / count, 1e-18)
     beta = 1 / max(squares / count, least_noise)
@@ -104,7 +106,7 @@ def fit(
 
         # Each function's overlap with the model (sparsity) and with what it misses (quality).
         whitened = root @ overlap
-        sparsity = beta - beta**2 * np.einsum("ij,ij->j", whitened, whitened)
+        sparsity = beta * np.diag(gram) - beta**2 * np.einsum("ij,ij->j", whitened, whitened)
         quality = beta * (projection - weights @ overlap)
         sparsity[active], quality[active] = 1 / variance - alpha[active], weights / variance
         # A function that the model already spans has a sparsity of rounding error.

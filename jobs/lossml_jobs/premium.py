@@ -1,0 +1,34 @@
+"""The premium job."""
+
+from lossml_jobs.job import Findings, exposure_records, log_inputs, publish_model
+from lossml_spark import PremiumComparison, Source
+from lossml_spark.summary import counted
+from lossml_spark.warehouse.warehouse import Run
+
+_SHOWN = [
+    "largest_gini",
+    "gini",
+    "deviance",
+    "mae",
+    "balance",
+    "bootstrap_rmse_variance",
+    "fit_seconds",
+]
+
+
+class PremiumJob(PremiumComparison):
+    records: Source | None = None
+    claims: Source | None = None
+
+    def run(self, run: Run) -> Findings:
+        log_inputs(run, self.records, self.claims)
+        model = self.fit(self.records or exposure_records(run), self.claims)
+        publish_model(run, model)
+        test = model.summary.metrics.query("split == 'test'").pivot(
+            index="model", columns="metric", values="value"
+        )
+        table = test.reindex(columns=_SHOWN).sort_values("largest_gini").dropna(axis=1, how="all")
+        headline = (
+            f"{model.name} is chosen by mini-max Gini, over {counted(self.repeats, 'test split')}."
+        )
+        return Findings(headline, table.reset_index(), model.summary.notes)

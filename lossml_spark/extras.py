@@ -1,0 +1,13 @@
+"""Heavy libraries are optional: say how to get one that is missing."""
+
+from collections.abc import Iterable
+from importlib.util import find_spec
+
+from lossml_spark.errors import SetupError
+
+
+def require_extra(extra: str, packages: Iterable[str]) -> None:
+    if missing := sorted({package for package in packages if find_spec(package) is None}):
+        raise SetupError(
+            f"This job needs {', '.join(missing)}. In lossml's folder: pip install '.[{extra}]'"
+        )

@@ -1,0 +1,1 @@
+"""Compare pure premium models, choose one and explain it."""

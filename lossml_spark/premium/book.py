@@ -1,0 +1,162 @@
+"""Read a book for premium models: one row for each policy and set of feature values."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from lossml_spark.errors import ConfigError, InputError
+from lossml_spark.fan_out import share
+from lossml_spark.frames import cached
+from lossml_spark.premium.settings import PremiumSettings
+from lossml_spark.risk_tree.records import Records, capped, read_records, with_role
+from lossml_spark.risk_tree.settings import TreeSettings
+from lossml_spark.settings import suggestion
+from lossml_spark.sources.source import Input, open_table
+from lossml_spark.sources.table import Check
+from lossml_spark.summary import counted
+from lossml_udfs.premium import rows as arrays
+
+_MOST_LEVELS = 1000
+_LEAST_LOSSES = 30
+
+
+@dataclass(frozen=True)
+class Book:
+    """`frame` has f0, f1, ..., loss, exposure, claims, tariff and draw."""
+
+    frame: DataFrame
+    inputs: list[arrays.Input]
+    rows: int
+    rejects: DataFrame
+    notes: list[str]
+
+    def for_workers(self, most_rows: int, cache: ExitStack) -> DataFrame:
+        """The book, or a sample of its policies, as the one value that `fan_out` shares."""
+        inputs = self.inputs
+
+        def pack(table: pd.DataFrame) -> arrays.Rows:
+            order = [
+                "draw",
+                *(table.columns.drop("draw") if table["draw"].duplicated().any() else []),
+            ]
+            return arrays.Rows.of(table.sort_values(order), inputs)
+
+        return share(self.frame.where(F.col("draw") < most_rows / self.rows), pack, cache)
+
+
+def read_book(
+    records: Input, claims: Input | None, settings: PremiumSettings, cache: ExitStack
+) -> Book:
+    read = _read(records, claims, settings, cache)
+    features, amount = [f"f{i}" for i in range(len(read.features))], capped(settings.cap)
+    settled, opened = F.col("settled"), F.col("open")
+    levels = [
+        F.slice(F.collect_set(f), 1, _MOST_LEVELS + 1)
+        for f, one in zip(features, read.features, strict=True)
+        if not one.numeric
+    ]
+    sums = [settled * amount, settled * F.col("amount"), settled, opened]
+    paid, uncapped, settled_count, open_count, *seen = read.frame.agg(
+        *map(F.sum, sums), *levels
+    ).collect()[0]
+    inputs = _inputs(read, seen, settings)
+
+    loss = F.coalesce(settled * amount, F.lit(0.0)) + opened * (paid / settled_count)
+    summed = read.frame.groupBy("draw", *features).agg(
+        F.sum(loss).alias("loss"),
+        F.sum("exposure").alias("exposure"),
+        F.sum(settled + opened).alias("claims"),
+        F.try_divide(F.sum("premium"), F.sum("exposure")).alias("tariff"),
+    )
+    summed, earns = cached(summed, cache), F.col("exposure") > 0
+    counts = [earns, earns & (F.col("loss") > 0), ~earns]
+    rows, losses, idle = summed.agg(*map(F.count_if, counts)).collect()[0]
+    if (
+        losses * min(settings.test_share, 1 - settings.test_share) < _LEAST_LOSSES / 3
+        or losses < _LEAST_LOSSES
+    ):
+        raise InputError(
+            f"{read.table.name} has {counted(losses, 'row')} with a loss: too few to test on."
+        )
+
+    notes = list(read.screening.notes)
+    if idle:
+        notes.append(f"{read.table.name}: {counted(idle, 'row')} with no exposure, not used.")
+    if open_count:
+        notes.append(
+            f"{counted(open_count, 'open claim')} taken at the average settled amount, "
+            f"{paid / settled_count:,.0f}."
+        )
+    if settings.cap:
+        notes.append(
+            f"Premiums are capped at {settings.cap:,.0f} a claim: "
+            f"add a large-loss load of {uncapped / paid - 1:.1%}."
+        )
+    return Book(summed.where(earns), inputs, rows, read.screening.rejects, notes)
+
+
+def _read(
+    records: Input, claims: Input | None, settings: PremiumSettings, cache: ExitStack
+) -> Records:
+    """The layouts are those that a risk tree takes, with a few more checks."""
+    columns = settings.columns
+    table = open_table(
+        records, "records", [*(columns.policy_id or ["policy_id"]), *settings.categorical]
+    )
+    built = with_role(table, "feature")
+    features = settings.features or [name for name in built if name != columns.tariff] or None
+    loss = columns.loss or (
+        "claim_amount" if claims is not None or with_role(table, "policy_id") else "loss"
+    )
+    checks: list[Check] = []
+    exposure = table.number(*table.require("columns.exposure", columns.exposure))
+    if claims is None and not with_role(table, "policy_id"):
+        table.require("columns.loss", loss)
+        checks += [] if table.find("claim_status") else table.number_checks(loss)
+        checks.append(
+            (
+                (exposure == 0) & (table.number(loss) > 0),
+                f"there is a loss but {columns.exposure} is 0",
+            )
+        )
+    for name in table.require("log_features", *settings.log_features):
+        checks.append((table.number(name) <= 0, f"{name} is not above 0, so it has no log"))
+    if columns.tariff:
+        table.require("columns.tariff", columns.tariff)
+        checks.append((table.number(columns.tariff) <= 0, f"{columns.tariff} is not above 0"))
+    layout = columns.model_dump(exclude={"loss", "tariff"}) | {
+        "claim_amount": loss,
+        "annual_premium": columns.tariff,
+    }
+    shared = settings.model_dump(include={"categorical", "cap", "seed", "max_reject_share"})
+    return read_records(
+        table,
+        claims,
+        TreeSettings(features=features, columns=layout, **shared),
+        cache,
+        checks=checks,
+    )
+
+
+def _inputs(read: Records, seen: list[list[str]], settings: PremiumSettings) -> list[arrays.Input]:
+    numeric = [feature.name for feature in read.features if feature.numeric]
+    for name in set(settings.log_features) - set(numeric):
+        raise ConfigError(
+            f"log_features: {name!r} is not a numeric feature. {suggestion(name, numeric)}"
+        )
+    levels = dict(
+        zip([f.name for f in read.features if not f.numeric], map(sorted, seen), strict=True)
+    )
+    for name, own in levels.items():
+        if not 0 < len(own) <= _MOST_LEVELS:
+            found = (
+                f"has over {_MOST_LEVELS:,} levels: group them" if own else "is empty: leave it out"
+            )
+            raise InputError(f"{read.table.name}: {name} {found}.")
+    return [
+        arrays.Input(f.name, levels.get(f.name), f.name in settings.log_features)
+        for f in read.features
+    ]

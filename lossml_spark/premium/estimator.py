@@ -1,0 +1,112 @@
+"""The premium comparison: profile, tune, test, choose by mini-max, and refit the choice."""
+
+from contextlib import ExitStack
+
+import pandas as pd
+
+from lossml_spark.extras import require_extra
+from lossml_spark.premium.book import Book, read_book
+from lossml_spark.premium.distributed import SAMPLE_ROWS, Distributed, check_distributable
+from lossml_spark.premium.model import PremiumModel
+from lossml_spark.premium.on_workers import OnWorkers, Tables
+from lossml_spark.premium.settings import PremiumSettings
+from lossml_spark.sources.source import Input
+from lossml_spark.summary import Summary, metric_rows, progress
+from lossml_udfs.premium.assessment import CONSTANT, TARIFF, mini_max
+from lossml_udfs.premium.model import Task
+from lossml_udfs.premium.study import MODELS
+
+
+class PremiumComparison(PremiumSettings):
+    """Compares pure premium models on held-out data, and fits the best of them to all of it."""
+
+    def fit(self, records: Input, claims: Input | None = None) -> PremiumModel:
+        """`records` carry exposure. Their losses are on the same rows, or else in `claims`."""
+        require_extra(
+            "premium", ["glum", *(p for name in self.models for p in MODELS[name].packages)]
+        )
+        with ExitStack() as cache:
+            book = read_book(records, claims, self, cache)
+            trainer, notes = self._trainer(book, cache)
+            return self._compare(book, trainer, notes)
+
+    def _trainer(self, book: Book, cache: ExitStack) -> tuple[OnWorkers, list[str]]:
+        most = self.max_worker_rows
+        if book.rows <= most:
+            return OnWorkers(book.for_workers(most, cache), self), []
+        if self.too_big == "sample":
+            note = f"Trained and tested on a sample of about {most:,} of the {book.rows:,} rows."
+            return OnWorkers(book.for_workers(most, cache), self), [note]
+        check_distributable(book.rows, self)
+        sample = book.for_workers(min(most, SAMPLE_ROWS), cache)
+        return Distributed(sample, book, self), [
+            f"Trained across executors, on all {book.rows:,} rows."
+        ]
+
+    def _compare(self, book: Book, trainer: OnWorkers, notes: list[str]) -> PremiumModel:
+        profile = trainer.profile()
+        peaks = profile[profile["chosen"]]
+        fits, trials = trainer.tune(
+            [Task(p.power, self.seed, p.repeat) for p in peaks.itertuples()]
+        )
+        repeats = trainer.test(fits)
+        matrix, scores = _averaged(repeats)
+        worst = mini_max(matrix)
+        name = next(name for name in worst.index if name != TARIFF)
+        progress(f"Fitting {name} to all the data")
+        state = trainer.final(next(fit for fit in fits if fit.model == name))
+
+        scores = scores.assign(largest_gini=worst, chosen=1.0 * (scores.index == name))
+        figures = {(model, "test"): row.dropna().to_dict() for model, row in scores.iterrows()}
+        figures["tweedie", "train"] = peaks[["power", "dispersion"]].mean().to_dict() | {
+            "rows": book.rows
+        }
+        tables = repeats[0] | {"gini": matrix, "profile": profile, "tuning": trials}
+        del tables["scores"]
+        notes = [*book.notes, *notes, *_findings(name, scores, figures["tweedie", "train"], tables)]
+        settings = PremiumSettings(**self.model_dump(include=set(PremiumSettings.model_fields)))
+        return PremiumModel(
+            settings,
+            book.inputs,
+            name,
+            state,
+            Summary(metric_rows(figures), book.rejects, notes, tables),
+        )
+
+
+def _averaged(repeats: list[Tables]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Repeats share their data, so averaging them does not shrink a standard error."""
+    pairs = (
+        pd.concat([r["gini"] for r in repeats]).groupby(["base", "competing"], sort=False).mean()
+    )
+    scores = pd.concat([r["scores"] for r in repeats]).groupby("model", sort=False).mean()
+    return pairs.drop(CONSTANT).reset_index() if len(
+        scores
+    ) > 2 else pairs.reset_index(), scores.assign(gini=pairs.loc[CONSTANT, "gini"])
+
+
+def _findings(
+    name: str, scores: pd.DataFrame, tweedie: dict[str, float], tables: Tables
+) -> list[str]:
+    notes = [f"Tweedie power {tweedie['power']:.3f}, dispersion {tweedie['dispersion']:,.4g}."]
+    rivals = tables["gini"][tables["gini"]["base"] == name]
+    if len(rivals):
+        rival = rivals.loc[rivals["gini"].idxmax()]
+        notes.append(
+            f"The most that a rival gains over {name} is {rival['competing']}'s Gini of "
+            f"{rival['gini']:.3f}, with a standard error of {rival['standard_error']:.3f}."
+        )
+    if scores["largest_gini"].idxmin() == TARIFF:
+        notes.append("The current tariff stands up better than any of the models.")
+    if (least := scores["deviance"].idxmin()) != name:
+        notes.append(f"By test deviance {least} is best.")
+    if abs((balance := scores["balance"][name]) - 1) > 0.05:
+        notes.append(
+            f"On test data {name} charges {balance:.0%} of the losses: rebase it before use."
+        )
+    if "importance" in tables:
+        boosters = tables["importance"]["model"].unique().tolist()
+        booster = min(boosters, key=lambda model: (model != name, scores["deviance"][model]))
+        top = tables["importance"][tables["importance"]["model"] == booster]["feature"].head(3)
+        notes.append(f"Most important to {booster}, by SHAP: {', '.join(top)}.")
+    return notes

@@ -1,0 +1,102 @@
+"""The chosen premium model."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from typing import Any, Self
+
+import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lossml_spark.extras import require_extra
+from lossml_spark.premium.settings import PremiumSettings
+from lossml_spark.sources.features import Feature, fallback
+from lossml_spark.sources.source import Input, open_table
+from lossml_spark.sources.table import Check, Table
+from lossml_spark.stored import StoredModel
+from lossml_spark.summary import Summary
+from lossml_udfs.premium import rows
+from lossml_udfs.premium.study import MODELS
+
+
+class PremiumModel(StoredModel):
+    """`name` is the kind of model that won. `summary` tells of the comparison, and is not saved."""
+
+    _kind = "premium"
+
+    def __init__(
+        self,
+        settings: PremiumSettings,
+        inputs: list[rows.Input],
+        name: str,
+        fitted: dict[str, Any],
+        summary: Summary | None = None,
+    ) -> None:
+        self._settings, self._inputs, self._fitted, self._summary = (
+            settings,
+            inputs,
+            fitted,
+            summary,
+        )
+        self._features = [Feature(one.name, one.levels is None) for one in inputs]
+        self.name = name
+
+    def transform(self, policies: Input) -> DataFrame:
+        """Add `pure_premium`, for one unit of exposure, and `fallback`.
+
+        An unseen level is treated as missing. `fallback` names the missing and unseen values.
+        """
+        table, inputs, kind, fitted = (
+            self._open(policies),
+            self._inputs,
+            MODELS[self.name],
+            self._fitted,
+        )
+        table.refuse_existing(["pure_premium", "fallback"])
+        require_extra("premium", set(kind.packages) - {"glum"})
+
+        def predict(batches: Iterator[pd.DataFrame]) -> Iterator[pd.Series]:
+            model = kind.from_dict(fitted)
+            for batch in batches:
+                yield pd.Series(model.predict(rows.matrix(batch, inputs)))
+
+        values = F.struct(*(f.value(table).alias(f"f{i}") for i, f in enumerate(self._features)))
+        known = [(f, one.levels or []) for f, one in zip(self._features, inputs, strict=True)]
+        premium = F.pandas_udf(predict, "double")(values)  # type: ignore[call-overload]
+        return table.frame.withColumns(
+            {"pure_premium": premium, "fallback": fallback(table, known, self._log_checks(table))}
+        )
+
+    def _open(self, policies: Input) -> Table:
+        keys = self._settings.columns.policy_id or ["policy_id"]
+        table = open_table(
+            policies, "policies", [*keys, *(f.name for f in self._features if not f.numeric)]
+        )
+        table.require("the model's features", *(feature.name for feature in self._features))
+        return table
+
+    def _log_checks(self, table: Table) -> list[Check]:
+        return [
+            (table.number(one.name) <= 0, f"{one.name} is not above 0")
+            for one in self._inputs
+            if one.log
+        ]
+
+    def _unscorable(self, table: Table) -> Column:
+        """Why a row of `transform`'s result should not be rated, or null."""
+        return table.reason(
+            [*(c for f in self._features for c in f.checks(table)), *self._log_checks(table)]
+        )
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "settings": self._settings.model_dump(mode="json"),
+            "inputs": [asdict(one) for one in self._inputs],
+            "name": self.name,
+            "fitted": self._fitted,
+        }
+
+    @classmethod
+    def _from_state(cls, state: Mapping[str, Any]) -> Self:
+        inputs = [rows.Input(**one) for one in state["inputs"]]
+        return cls(PremiumSettings(**state["settings"]), inputs, state["name"], state["fitted"])

@@ -1,0 +1,85 @@
+"""Train where each worker holds the whole book: models, settings, repeats and samples fan out."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import DataFrame
+
+from lossml_spark.fan_out import fan_out, fan_out_and_gather, task_slots
+from lossml_spark.premium.settings import PremiumSettings
+from lossml_spark.summary import counted, progress
+from lossml_udfs.premium.model import Task
+from lossml_udfs.premium.study import MODELS, Fit, Study
+from lossml_udfs.premium.tweedie import POWERS
+
+Tables = dict[str, pd.DataFrame]
+_TASKS_A_SLOT = 8
+
+
+class OnWorkers:
+    def __init__(self, book: DataFrame, settings: PremiumSettings) -> None:
+        self._book, self._settings, self._spark = book, settings, book.sparkSession
+        self._slots = task_slots(self._spark)
+        self.study = Study(settings.test_share, settings.columns.tariff is not None)
+
+    def map(self, work: Callable[..., Any], units: Sequence[Any]) -> list[Any]:
+        return fan_out(
+            self._spark, units, work, shared=self._book, most_tasks=_TASKS_A_SLOT * self._slots
+        )
+
+    def gather(
+        self, work: Callable[..., Any], units: Sequence[Any], finish: Callable[..., Any]
+    ) -> list[Any]:
+        spread = {"shared": self._book, "most_tasks": _TASKS_A_SLOT * self._slots}
+        return fan_out_and_gather(
+            self._spark, units, work, finish, 2 * self._settings.repeats, **spread
+        )  # type: ignore[arg-type]
+
+    def profile(self) -> pd.DataFrame:
+        """The likelihood of each power, on each repeat's training data."""
+        progress("Profiling the Tweedie power")
+        powers = [self._settings.power] if self._settings.power else POWERS
+        pieces = np.array_split(
+            powers, min(len(powers), max(2, self._slots // self._settings.repeats))
+        )
+        units = [
+            (repeat, piece.tolist()) for repeat in range(self._settings.repeats) for piece in pieces
+        ]
+        points = [point for found in self.map(self.study.profile, units) for point in found]
+        table = pd.DataFrame(points, columns=["repeat", "power", "dispersion", "log_likelihood"])
+        return table.assign(
+            chosen=table.index.isin(table.groupby("repeat")["log_likelihood"].idxmax())
+        )
+
+    def tune(self, tasks: Sequence[Task]) -> tuple[list[Fit], pd.DataFrame]:
+        """Each model's best setting in each repeat, and every trial."""
+        trials = [
+            Fit(m, s, task) for m in self._settings.models for s in MODELS[m].grid for task in tasks
+        ]
+        progress(f"Tuning: {counted(len(trials), 'trial')}")
+        scores, settings = zip(*self.map(self.study.tune, trials), strict=True)
+        table = pd.DataFrame(
+            {
+                "model": [trial.model for trial in trials],
+                "repeat": [trial.task.repeat for trial in trials],
+                "setting": [json.dumps(setting) for setting in settings],
+                "deviance": scores,
+            }
+        )
+        best = table.groupby(["model", "repeat"], sort=False)["deviance"].idxmin()
+        fits = [Fit(trials[i].model, settings[i], trials[i].task) for i in best]
+        return fits, table.assign(chosen=table.index.isin(best))
+
+    def test(self, fits: Sequence[Fit]) -> list[Tables]:
+        """The tables of each repeat."""
+        samples = range(self._settings.bootstrap + 1)
+        units = [replace(fit, sample=sample) for fit in fits for sample in samples]
+        progress(f"Fitting and testing: {counted(len(units), 'fit')}")
+        return self.gather(self.study.test, units, self.study.assess)
+
+    def final(self, fit: Fit) -> dict[str, Any]:
+        return self.map(self.study.final, [fit])[0]

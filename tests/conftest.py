@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from lossml_spark import get_spark
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("quick")
+
+SHARED = Path(os.environ.get("LOSSML_SHARED", Path(__file__).parents[2] / "shared"))
+
+
+@pytest.fixture(scope="session")
+def spark():
+    return get_spark(
+        settings={
+            "spark.master": "local[2]",
+            "spark.sql.shuffle.partitions": "2",
+            # On tiny tables, compiling a query takes longer than running it.
+            "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 "
+            "-XX:ReservedCodeCacheSize=512m",
+        }
+    )
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the public data is not beside the project, in ../shared")
+    return SHARED
+
+
+@pytest.fixture
+def lossml(spark, capsys):
+    """Run the command in this process; give its exit status and all that it printed."""
+    from lossml_jobs.cli import main
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as end:
+            main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        return end.value.code, printed.out if end.value.code == 0 else printed.out + printed.err
+
+    return run

@@ -1,0 +1,144 @@
+"""The example configurations, on the public data."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyspark
+import pytest
+from deltalake import DeltaTable
+
+from lossml_spark import Warehouse
+from lossml_spark.simulate.liability import simulate_liability
+
+PROJECT = Path(__file__).parents[2]
+
+
+def totals(groups):
+    """The whole book's figures, from its groups'."""
+    claims, exposure = groups["claims"], groups["exposure"].sum()
+    n, mu = claims.sum(), np.average(groups["mu_log"], weights=claims)
+    squares = (claims - 1) @ groups["sigma_log"] ** 2 + claims @ (groups["mu_log"] - mu) ** 2
+    return (
+        n,
+        exposure,
+        n / exposure,
+        mu,
+        np.sqrt(squares / (n - 1)),
+        claims @ groups["severity"] / n,
+    )
+
+
+def test_fremtpl2_matches_its_known_totals(lossml, shared, tmp_path):
+    status, printed = lossml(
+        "run", "--config", shared / "examples/fremtpl2.toml", "--warehouse", tmp_path
+    )
+    assert status == 0
+    assert "no such policy (195)" in printed
+    assert "large-loss load of 29.1%" in printed
+    groups = Warehouse(tmp_path).read("risk_groups").toPandas()
+    assert totals(groups) == pytest.approx(
+        (26_444, 358_499.445, 0.0737630, 6.843831, 1.117936, 1754.345), rel=1e-6
+    )
+    assert 5 <= len(groups) <= 12
+
+
+def test_bemtpl97_runs_both_its_jobs(lossml, shared, tmp_path):
+    assert (
+        lossml("run", "--config", shared / "examples/bemtpl97.toml", "--warehouse", tmp_path)[0]
+        == 0
+    )
+    warehouse = Warehouse(tmp_path)
+    assert warehouse.read("risk_groups").toPandas()["claims"].sum() == 20_215
+    assert warehouse.read("severity_segments").toPandas()["claims"].sum() == 16_539
+    assert warehouse.read("severity_sweep").where("error IS NULL").count() == 1 + 3 * 3 * 7
+
+
+def test_pg16_through_spark_submit(shared, tmp_path):
+    submit = [Path(sys.executable).with_name("spark-submit"), "--master", "local[2]"]
+    submit += [
+        "--conf",
+        "spark.sql.shuffle.partitions=2",
+        "--driver-java-options",
+        "-XX:TieredStopAtLevel=1",
+    ]
+    job = [PROJECT / "jobs/submit.py", "run", "--config", shared / "examples/pg16.toml"]
+    environment = os.environ | {
+        "PYSPARK_PYTHON": sys.executable,
+        "SPARK_HOME": str(Path(pyspark.__file__).parent),
+    }
+    done = subprocess.run(
+        [*submit, *job], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "2 rows overlapped by a later row" in done.stdout
+    records = DeltaTable(tmp_path / "warehouse/exposure_records").to_pyarrow_table(columns=["days"])
+    assert sum(records["days"].to_pylist()) == 14_081_784
+
+
+def test_the_monographs_study_in_both_its_layouts(lossml, spark, tmp_path):
+    """On simulated files: the real claims are not to be had."""
+    write_texas_files(spark, tmp_path)
+    small = ["clusters=[3]", "knn.neighbors=[500]", "kernel.bandwidth=[0.05]", "rvm.bandwidth=[50]"]
+    small += ["kernel.prior_claims=[30]", "rvm.prior_claims=[30]", "search='grid'"]
+    curves = []
+    for layout in ("texas_raw", "texas_three_files"):
+        config = shutil.copy(PROJECT / f"conf/{layout}.toml", tmp_path)
+        changes = [part for change in small for part in ("--set", f"severity.sweep.{change}")]
+        status, printed = lossml(
+            "run", "--config", config, "--warehouse", tmp_path / layout, *changes
+        )
+        assert status == 0, printed
+        assert "from 3,000 claims" in printed
+        curves.append(Warehouse(tmp_path / layout).read("severity_segments").toPandas())
+    raw, prepared = (np.average(c["mu"], weights=c["claims"]) for c in curves)
+    assert len(curves[0]) == len(curves[1]) == 20 * 8
+    assert raw == pytest.approx(10.6, abs=0.3)
+    # The prepared files have lost each claim's year, and with it the trend in its truncation point.
+    assert prepared > raw
+
+
+def write_texas_files(spark, folder):
+    book = simulate_liability(spark, 3000, counties=20, classes=8)
+    codes = {"county": "INJURY_COUNTY", "business_class": "BUSINESS_CLASS"}
+    counties, classes = book.counties.toPandas(), book.classes.toPandas()
+    counties.rename(columns=codes).to_csv(folder / "counties.csv", index=False)
+    classes.rename(columns=codes).to_csv(folder / "classes.csv", index=False)
+    claims = book.claims.toPandas()
+    limit, which = claims["policy_limit"], claims["claim_id"] % 3
+    raw = pd.DataFrame(
+        {
+            "EXTSEQ": claims["claim_id"],
+            "Q1G": pd.to_datetime(claims["close_date"]).dt.strftime("%m/%d/%Y"),
+            "Q6B": claims["county"],
+            "Q7A": 2,
+            "Q7C": claims["business_class"],
+            **{f"Q7D{n + 1}": limit.where(which == n, [0, 50_000, None][n]) for n in range(3)},
+            "Q12A7": claims["indemnity"],
+        }
+    )
+    pd.concat([raw, raw[:200].assign(Q7A=1), raw[:100].assign(Q6B="299")]).to_csv(
+        folder / "closed_claims.csv", index=False
+    )
+
+    names = {
+        "county": "County Code",
+        "business_class": "Business Class Number",
+        "claim_id": "Data_Key",
+    }
+    universe = classes.merge(counties, how="cross")
+    amount = np.minimum(
+        claims["indemnity"] * 1.0947 ** (2012 - pd.to_datetime(claims["close_date"]).dt.year), limit
+    )
+    data = claims[[*names]].assign(
+        Capped_Trended_Indemnity=amount, Loss_Capped=1 * (amount >= limit)
+    )
+    data.merge(universe).drop(columns=[*codes]).rename(columns=names).to_csv(
+        folder / "Data_01.csv", index=False
+    )
+    claims[[*names]].rename(columns=names).to_csv(folder / "Data_key.csv", index=False)
+    universe.rename(columns=names).to_csv(folder / "Univ_01.csv", index=False)

@@ -1,0 +1,1 @@
+"""Slow, plain versions of the numerics, which share no code with lossml."""

@@ -1,0 +1,46 @@
+"""Exposure records by walking through each policy one day at a time."""
+
+from datetime import timedelta
+
+DAY = timedelta(days=1)
+
+
+def label(day, period):
+    return {
+        "year": f"{day.year}",
+        "quarter": f"{day.year}-Q{(day.month + 2) // 3}",
+        "month": f"{day.year}-{day.month:02d}",
+    }[period]
+
+
+def cover_on(day, rows):
+    """The row that governs a day: of those that have started, the latest. Ends are exclusive."""
+    started = [row for row in rows if row["start"] <= day and row["start"] < row["end"]]
+    latest = max(started, key=lambda row: row["start"], default=None)
+    return latest if latest and day < latest["end"] else None
+
+
+def records(rows, claims, as_of, period):
+    """(start, end, period, feature, prior claims, claim id, status, amount) for one policy."""
+    found, prior, current = [], 0, None
+    day = min(row["start"] for row in rows)
+    while day <= as_of:
+        row = cover_on(day, rows)
+        state = row and (label(day, period), row["feature"])
+        if current and current[1] != state:
+            found.append((current[0], day, *current[1], prior, None, "none", None))
+            current = None
+        if row:
+            current = current or (day, state)
+            for claim in sorted((c for c in claims if c["date"] == day), key=lambda c: c["id"]):
+                settled = claim["closed"] is not None and claim["closed"] <= as_of
+                if settled and claim["amount"] == 0:
+                    continue
+                outcome = ("settled", claim["amount"]) if settled else ("open", None)
+                start = current[0] if current else day + DAY
+                found.append((start, day + DAY, *state, prior, claim["id"], *outcome))
+                prior, current = prior + 1, None
+        day += DAY
+    if current:
+        found.append((current[0], day, *current[1], prior, None, "none", None))
+    return found

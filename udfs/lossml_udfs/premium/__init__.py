@@ -1,0 +1,1 @@
+"""Pure premium models and their comparison (Zhou, on Tweedie models for motor insurance)."""
