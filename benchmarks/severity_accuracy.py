@@ -99,7 +99,7 @@ def simulated() -> None:
 
 
 def no_signal() -> None:
-    for seed in range(10):
+    for seed in SEEDS:
         book = simulate_liability(get_spark(), seed=seed, signal=0)
         model = texas.curves(seed, sweep=GUIDED).fit(book.claims, [book.counties, book.classes])
         evidence = model.summary.metrics.query("metric == 'evidence'")["value"].item()

@@ -6,6 +6,7 @@ records share a policy, so the tree gains nothing from collapsing repeated rows.
     python benchmarks/tree_speed.py [RECORDS]
 """
 
+import statistics
 import sys
 import tempfile
 
@@ -69,21 +70,27 @@ def one_lightgbm_tree(path: str) -> int:
 
 
 def main(rows: int) -> None:
-    rivals = {
-        "lossml": lambda path: lossml(path, validation_share=0, test_share=0),
-        "lossml, 70/20/10 and pruning": lossml,
-        "MLlib DecisionTreeRegressor": mllib,
-        "LightGBM, in one process": one_lightgbm_tree,
-    }
+    def whole(path: str) -> int:
+        return lossml(path, validation_share=0, test_share=0)
+
+    # The machine's speed drifts and the JVM warms up, so lossml runs before and after MLlib.
+    order = [whole, whole, mllib, whole, one_lightgbm_tree]
+    seconds: dict[object, list[float]] = {fit: [] for fit in order}
     with tempfile.TemporaryDirectory() as folder:
         simulate(rows // 10).write.parquet(f"{folder}/warm-up")
         simulate(rows).write.parquet(f"{folder}/records")
-        seconds = {}
-        for name, fit in rivals.items():
+        for fit in seconds:
             fit(f"{folder}/warm-up")
-            seconds[name], leaves = timed(fit, f"{folder}/records")
-            ratio = seconds[name] / seconds["lossml"]
-            print(f"{name:30} {seconds[name]:6.1f} s  {ratio:5.2f} x  {leaves} leaves", flush=True)
+        for fit in order:
+            taken, leaves = timed(fit, f"{folder}/records")
+            seconds[fit].append(taken)
+            print(
+                f"{'lossml' if fit is whole else fit.__name__:20}{taken:6.1f} s, {leaves} leaves",
+                flush=True,
+            )
+    print(
+        f"MLlib over lossml's median: {seconds[mllib][0] / statistics.median(seconds[whole]):.1f} x"
+    )
 
 
 if __name__ == "__main__":

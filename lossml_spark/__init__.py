@@ -14,6 +14,9 @@ from lossml_spark.evaluation.ranking import evaluate
 from lossml_spark.exposure.builder import ExposureBuilder
 from lossml_spark.premium.estimator import PremiumComparison
 from lossml_spark.premium.model import PremiumModel
+from lossml_spark.reserving.claims.estimator import ClaimReserving
+from lossml_spark.reserving.claims.model import ClaimReserveModel
+from lossml_spark.reserving.triangles.estimator import TriangleReserving
 from lossml_spark.risk_tree.estimator import RiskTree
 from lossml_spark.risk_tree.model import RiskTreeModel
 from lossml_spark.session import get_spark
@@ -23,6 +26,8 @@ from lossml_spark.sources.source import Source
 from lossml_spark.warehouse.warehouse import Warehouse
 
 __all__ = [
+    "ClaimReserveModel",
+    "ClaimReserving",
     "ConfigError",
     "ExposureBuilder",
     "InputError",
@@ -36,6 +41,7 @@ __all__ = [
     "SeverityModel",
     "Source",
     "TooManyRejectsError",
+    "TriangleReserving",
     "Warehouse",
     "evaluate",
     "get_spark",

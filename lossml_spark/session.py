@@ -21,7 +21,6 @@ _ARROW_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 _OWN_SESSION = {
     "spark.sql.execution.arrow.pyspark.enabled": "true",
     "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
-    "spark.sql.session.timeZone": "UTC",
     _OWN: "true",
     _ARROW_BYTES: str(2**22),  # a worker starts on one block while Spark sends the next
     # Recording the caller of every column expression triples the time to build a plan.
@@ -112,6 +111,7 @@ def _start_local(delta_jars: bool, settings: Mapping[str, str]) -> SparkSession:
         "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(2**25),
         "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(2**27),
         "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
+        "spark.sql.session.timeZone": "UTC",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
     }

@@ -96,13 +96,15 @@ _add_job_command("exposure", ["exposure"], "Build exposure records from policies
 _add_job_command("risk-tree", ["risk_tree"], "Find credible risk groups, or recalibrate them.")
 _add_job_command("severity", ["severity"], "Fit severity curves over a universe of segments.")
 _add_job_command("premium", ["premium"], "Compare premium models, and fit the best.")
+_add_job_command("triangle-reserve", ["triangle_reserve"], "Estimate reserves from triangles.")
+_add_job_command("claim-reserve", ["claim_reserve"], "Estimate a reserve for each reported claim.")
 
 
 @app.command()
 def score(
     records: Annotated[str | None, typer.Argument(help="The file or table to score.")] = None,
     model: Annotated[
-        str | None, typer.Option(help="risk_tree, severity, premium or a saved model's file.")
+        str | None, typer.Option(help="A job, such as risk_tree, or a saved model's file.")
     ] = None,
     config: OptionalConfig = None,
     warehouse: Location = None,
@@ -157,7 +159,7 @@ class Form(StrEnum):
 
 @app.command()
 def export(
-    model: Annotated[str, typer.Argument(help="risk_tree, severity or premium.")],
+    model: Annotated[str, typer.Argument(help="The job that fitted it, such as risk_tree.")],
     form: Annotated[
         Form, typer.Option("--as", help="All but json are for a risk tree.")
     ] = Form.json,

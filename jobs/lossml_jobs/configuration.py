@@ -8,22 +8,27 @@ from typing import Any
 
 from pydantic import ValidationError, ValidationInfo, field_validator
 
+from lossml_jobs.claim_reserve import ClaimReserveJob
 from lossml_jobs.exposure import ExposureJob
 from lossml_jobs.premium import PremiumJob
 from lossml_jobs.risk_tree import RiskTreeJob
 from lossml_jobs.score import ScoreJob
 from lossml_jobs.severity import SeverityJob
+from lossml_jobs.triangle_reserve import TriangleReserveJob
 from lossml_spark import ConfigError
 from lossml_spark.settings import Settings, config_folder, explain
 from lossml_spark.sources.paths import is_remote
 
+# Each may use what earlier ones wrote.
 JOBS = (
     "exposure",
     "risk_tree",
     "severity",
     "premium",
+    "triangle_reserve",
+    "claim_reserve",
     "score",
-)  # each may use what earlier ones wrote
+)
 
 
 class Configuration(Settings):
@@ -33,6 +38,8 @@ class Configuration(Settings):
     risk_tree: RiskTreeJob | None = None
     severity: SeverityJob | None = None
     premium: PremiumJob | None = None
+    triangle_reserve: TriangleReserveJob | None = None
+    claim_reserve: ClaimReserveJob | None = None
     score: ScoreJob | None = None
 
     @field_validator("warehouse")

@@ -1,5 +1,6 @@
 """What the jobs share. A job is a section of the configuration with a method `run`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import pandas as pd
@@ -8,6 +9,7 @@ from lossml_spark import InputError
 from lossml_spark.sources.source import Source, fingerprint
 from lossml_spark.sources.table import Table
 from lossml_spark.stored import StoredModel
+from lossml_spark.summary import Summary
 from lossml_spark.warehouse.warehouse import Run
 
 
@@ -26,14 +28,17 @@ def log_inputs(run: Run, *sources: Source | None) -> None:
         log_inputs(run, source.join)
 
 
+def publish_summary(run: Run, summary: Summary, own_names: Mapping[str, str] = {}) -> None:
+    """Write each table as <job>_<name>, unless it has a name of its own."""
+    for name, table in (
+        {"metrics": summary.metrics, "rejects": summary.rejects} | summary.tables
+    ).items():
+        run.write(own_names.get(name, f"{run.job}_{name}"), table)
+
+
 def publish_model(run: Run, model: StoredModel) -> None:
-    """Write the tables that every fitted model has."""
-    summary = model.summary
     run.write(f"{run.job}_model", pd.DataFrame({"model": [model.to_json()]}))
-    run.write(f"{run.job}_metrics", summary.metrics)
-    run.write(f"{run.job}_rejects", summary.rejects)
-    for name, table in summary.tables.items():
-        run.write(f"{run.job}_{name}", table)
+    publish_summary(run, model.summary)
 
 
 def exposure_records(run: Run) -> Table:

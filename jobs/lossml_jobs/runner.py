@@ -4,7 +4,6 @@ import time
 from collections.abc import Sequence
 
 from lossml_jobs.configuration import JOBS, Configuration
-from lossml_jobs.score import ScoreJob
 from lossml_jobs.terminal import show_findings, showing_progress
 from lossml_spark import ConfigError, Warehouse, get_spark
 
@@ -30,8 +29,8 @@ def jobs_of(configuration: Configuration, wanted: Sequence[str] = JOBS) -> list[
 def run_jobs(configuration: Configuration, names: Sequence[str], warehouse: Warehouse) -> None:
     for name in names:
         job, started = getattr(configuration, name), time.monotonic()
-        # Each kind of model keeps its own latest scores.
-        logged_as = f"{job.kind}_score" if isinstance(job, ScoreJob) else name
+        # A run replaces the last of its name, so scores and studies have names of their own.
+        logged_as = getattr(job, "logged_as", name)
         with showing_progress(name), warehouse._run(logged_as, job.model_dump(mode="json")) as run:
             findings = job.run(run)
         show_findings(name, findings, run.outputs, time.monotonic() - started)

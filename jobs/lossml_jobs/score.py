@@ -9,17 +9,26 @@ from pydantic import ValidationInfo, field_validator
 from pyspark.sql import functions as F
 
 from lossml_jobs.job import Findings, log_inputs
-from lossml_spark import InputError, PremiumModel, RiskTreeModel, SeverityModel, Source
+from lossml_spark import (
+    ClaimReserveModel,
+    ConfigError,
+    InputError,
+    PremiumModel,
+    RiskTreeModel,
+    SeverityModel,
+    Source,
+)
 from lossml_spark.frames import col
 from lossml_spark.settings import Settings, config_folder
 from lossml_spark.sources.screening import REASON, REMARK, ROW, RejectShare, Screening
 from lossml_spark.summary import counted, metric_rows
 from lossml_spark.warehouse.warehouse import Run
 
-MODELS: dict[str, type[RiskTreeModel | SeverityModel | PremiumModel]] = {
+MODELS: dict[str, type[RiskTreeModel | SeverityModel | PremiumModel | ClaimReserveModel]] = {
     "risk_tree": RiskTreeModel,
     "severity": SeverityModel,
     "premium": PremiumModel,
+    "claim_reserve": ClaimReserveModel,
 }
 _GROUPED_BY = {"risk_tree": ["group_id"], "severity": ["cluster"]}
 
@@ -29,6 +38,8 @@ class ScoreJob(Settings):
 
     model: str = "risk_tree"
     records: Source
+    dated_payments: Source | None = None
+    as_of_year: int | None = None
     max_reject_share: RejectShare = None
 
     @field_validator("model")
@@ -51,8 +62,12 @@ class ScoreJob(Settings):
                 f"model must be {', '.join(MODELS)} or a saved model's file, not {self.model}."
             ) from None
 
+    @property
+    def logged_as(self) -> str:
+        return f"{self.kind}_score"
+
     def run(self, run: Run) -> Findings:
-        log_inputs(run, self.records)
+        log_inputs(run, self.records, self.dated_payments)
         if self.model in MODELS:
             model = MODELS[self.kind].from_json(
                 run.read(f"{self.kind}_model").collect()[0]["model"]
@@ -60,7 +75,12 @@ class ScoreJob(Settings):
         else:
             model = MODELS[self.kind].load(self.model)
         table = model._open(self.records)
-        scored = model.transform(table)
+        if isinstance(model, ClaimReserveModel):
+            scored = model.transform(table, self.dated_payments, as_of_year=self.as_of_year)
+        elif self.dated_payments or self.as_of_year:
+            raise ConfigError("score: dated_payments and as_of_year are for a claim_reserve model.")
+        else:
+            scored = model.transform(table)
         marked = scored.withColumns(
             {
                 REASON: model._unscorable(table),

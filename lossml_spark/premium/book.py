@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 from pyspark.sql import DataFrame
@@ -12,7 +13,7 @@ from lossml_spark.fan_out import share
 from lossml_spark.frames import cached
 from lossml_spark.premium.settings import PremiumSettings
 from lossml_spark.risk_tree.records import Records, capped, read_records, with_role
-from lossml_spark.risk_tree.settings import TreeSettings
+from lossml_spark.risk_tree.settings import RecordColumns, TreeSettings
 from lossml_spark.settings import suggestion
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Check
@@ -54,7 +55,7 @@ def read_book(
     features, amount = [f"f{i}" for i in range(len(read.features))], capped(settings.cap)
     settled, opened = F.col("settled"), F.col("open")
     levels = [
-        F.slice(F.collect_set(f), 1, _MOST_LEVELS + 1)
+        F.slice(F.collect_set(F.coalesce(f, F.lit(""))), 1, _MOST_LEVELS + 1)
         for f, one in zip(features, read.features, strict=True)
         if not one.numeric
     ]
@@ -72,8 +73,13 @@ def read_book(
         F.try_divide(F.sum("premium"), F.sum("exposure")).alias("tariff"),
     )
     summed, earns = cached(summed, cache), F.col("exposure") > 0
-    counts = [earns, earns & (F.col("loss") > 0), ~earns]
-    rows, losses, idle = summed.agg(*map(F.count_if, counts)).collect()[0]
+    counts = [earns, earns & (F.col("loss") > 0), ~earns, ~earns & (F.col("loss") > 0)]
+    rows, losses, idle, stranded = summed.agg(*map(F.count_if, counts)).collect()[0]
+    if stranded:
+        raise InputError(
+            f"{read.table.name} has {counted(stranded, 'row')} with claims but no exposure. Give "
+            f"them exposure, or leave them and their claims out."
+        )
     if (
         losses * min(settings.test_share, 1 - settings.test_share) < _LEAST_LOSSES / 3
         or losses < _LEAST_LOSSES
@@ -107,7 +113,11 @@ def _read(
         records, "records", [*(columns.policy_id or ["policy_id"]), *settings.categorical]
     )
     built = with_role(table, "feature")
-    features = settings.features or [name for name in built if name != columns.tariff] or None
+    features = (
+        settings.features
+        or [name for name in built if name != table.find(columns.tariff or "")]
+        or None
+    )
     loss = columns.loss or (
         "claim_amount" if claims is not None or with_role(table, "policy_id") else "loss"
     )
@@ -127,7 +137,7 @@ def _read(
     if columns.tariff:
         table.require("columns.tariff", columns.tariff)
         checks.append((table.number(columns.tariff) <= 0, f"{columns.tariff} is not above 0"))
-    layout = columns.model_dump(exclude={"loss", "tariff"}) | {
+    layout: dict[str, Any] = columns.model_dump(exclude={"loss", "tariff"}) | {
         "claim_amount": loss,
         "annual_premium": columns.tariff,
     }
@@ -135,7 +145,7 @@ def _read(
     return read_records(
         table,
         claims,
-        TreeSettings(features=features, columns=layout, **shared),
+        TreeSettings(features=features, columns=RecordColumns(**layout), **shared),
         cache,
         checks=checks,
     )
@@ -151,11 +161,10 @@ def _inputs(read: Records, seen: list[list[str]], settings: PremiumSettings) -> 
         zip([f.name for f in read.features if not f.numeric], map(sorted, seen), strict=True)
     )
     for name, own in levels.items():
-        if not 0 < len(own) <= _MOST_LEVELS:
-            found = (
-                f"has over {_MOST_LEVELS:,} levels: group them" if own else "is empty: leave it out"
+        if len(own) > _MOST_LEVELS:
+            raise InputError(
+                f"{read.table.name}: {name} has over {_MOST_LEVELS:,} levels: group them."
             )
-            raise InputError(f"{read.table.name}: {name} {found}.")
     return [
         arrays.Input(f.name, levels.get(f.name), f.name in settings.log_features)
         for f in read.features

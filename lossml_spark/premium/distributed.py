@@ -33,7 +33,13 @@ _RELATIVITY_DECIMALS = 3  # of its log: bounds the steps that the driver holds
 _TRAINING_SCHEMA = "loss double, exposure double, held_out boolean, features array<double>"
 
 
-def check_distributable(rows: int, settings: PremiumSettings) -> None:
+def check_distributable(book: Book, settings: PremiumSettings) -> None:
+    rows = book.rows
+    if "connect" in type(book.frame).__module__:
+        raise ConfigError(
+            "Distributed training needs a classic session, not Spark Connect: "
+            'raise max_worker_rows, or set too_big = "sample".'
+        )
     unable = [name for name in settings.models if name not in _DISTRIBUTED]
     if unable := unable + ["bootstrap"] * bool(settings.bootstrap):
         raise ConfigError(
@@ -139,12 +145,14 @@ class Distributed(OnWorkers):
         from xgboost.spark import SparkXGBRegressor
 
         types = xgboost_trees.feature_types(self._whole.inputs)
-        # Without sampling, the trees do not depend on how the rows fall among workers.
-        setting = {**fit.setting, "subsample": 1.0}
+        # Which rows were sampled would depend on how they fall among workers.
+        parameters: dict[str, Any] = xgboost_trees.parameters(
+            rows_a_loss, fit.setting, fit.task
+        ) | {"subsample": 1.0}
 
         def train(**length: Any) -> Any:
             learner = SparkXGBRegressor(
-                **xgboost_trees.parameters(rows_a_loss, setting, fit.task),
+                **parameters,
                 **length,
                 weight_col="weight",
                 feature_types=types,

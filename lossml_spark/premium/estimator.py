@@ -37,7 +37,7 @@ class PremiumComparison(PremiumSettings):
         if self.too_big == "sample":
             note = f"Trained and tested on a sample of about {most:,} of the {book.rows:,} rows."
             return OnWorkers(book.for_workers(most, cache), self), [note]
-        check_distributable(book.rows, self)
+        check_distributable(book, self)
         sample = book.for_workers(min(most, SAMPLE_ROWS), cache)
         return Distributed(sample, book, self), [
             f"Trained across executors, on all {book.rows:,} rows."
@@ -52,7 +52,7 @@ class PremiumComparison(PremiumSettings):
         repeats = trainer.test(fits)
         matrix, scores = _averaged(repeats)
         worst = mini_max(matrix)
-        name = next(name for name in worst.index if name != TARIFF)
+        name = next((name for name in worst.index if name != TARIFF), self.models[0])
         progress(f"Fitting {name} to all the data")
         state = trainer.final(next(fit for fit in fits if fit.model == name))
 
@@ -80,9 +80,8 @@ def _averaged(repeats: list[Tables]) -> tuple[pd.DataFrame, pd.DataFrame]:
         pd.concat([r["gini"] for r in repeats]).groupby(["base", "competing"], sort=False).mean()
     )
     scores = pd.concat([r["scores"] for r in repeats]).groupby("model", sort=False).mean()
-    return pairs.drop(CONSTANT).reset_index() if len(
-        scores
-    ) > 2 else pairs.reset_index(), scores.assign(gini=pairs.loc[CONSTANT, "gini"])
+    matrix = pairs.drop(CONSTANT, errors="ignore").reset_index()
+    return matrix, scores.assign(gini=pairs.loc[CONSTANT, "gini"])
 
 
 def _findings(
@@ -96,7 +95,7 @@ def _findings(
             f"The most that a rival gains over {name} is {rival['competing']}'s Gini of "
             f"{rival['gini']:.3f}, with a standard error of {rival['standard_error']:.3f}."
         )
-    if scores["largest_gini"].idxmin() == TARIFF:
+    if TARIFF in scores.index and scores["largest_gini"].idxmin() == TARIFF:
         notes.append("The current tariff stands up better than any of the models.")
     if (least := scores["deviance"].idxmin()) != name:
         notes.append(f"By test deviance {least} is best.")
@@ -105,8 +104,8 @@ def _findings(
             f"On test data {name} charges {balance:.0%} of the losses: rebase it before use."
         )
     if "importance" in tables:
-        boosters = tables["importance"]["model"].unique().tolist()
-        booster = min(boosters, key=lambda model: (model != name, scores["deviance"][model]))
-        top = tables["importance"][tables["importance"]["model"] == booster]["feature"].head(3)
-        notes.append(f"Most important to {booster}, by SHAP: {', '.join(top)}.")
+        for booster, ranked in tables["importance"].groupby("model", sort=False):
+            notes.append(
+                f"Most important to {booster}, by SHAP: {', '.join(ranked['feature'][:3])}."
+            )
     return notes

@@ -44,7 +44,7 @@ class PremiumModel(StoredModel):
     def transform(self, policies: Input) -> DataFrame:
         """Add `pure_premium`, for one unit of exposure, and `fallback`.
 
-        An unseen level is treated as missing. `fallback` names the missing and unseen values.
+        `fallback` names the row's missing values and unseen levels.
         """
         table, inputs, kind, fitted = (
             self._open(policies),

@@ -34,10 +34,10 @@ class OnWorkers:
     def gather(
         self, work: Callable[..., Any], units: Sequence[Any], finish: Callable[..., Any]
     ) -> list[Any]:
-        spread = {"shared": self._book, "most_tasks": _TASKS_A_SLOT * self._slots}
+        tasks, most = 2 * self._settings.repeats, _TASKS_A_SLOT * self._slots
         return fan_out_and_gather(
-            self._spark, units, work, finish, 2 * self._settings.repeats, **spread
-        )  # type: ignore[arg-type]
+            self._spark, units, work, finish, tasks, shared=self._book, most_tasks=most
+        )
 
     def profile(self) -> pd.DataFrame:
         """The likelihood of each power, on each repeat's training data."""

@@ -68,6 +68,11 @@ def off_the_shelf(
             # MLlib samples for its bins by partition, so fix the partitions and their order.
             rows = not_test.where(chosen).withColumn("label", label).repartition(8, "draw")
             rows = cached(rows.sortWithinPartitions(*rows.columns), cache)
+            if rows.count() <= max(len(feature.levels) + 1 for feature in probe.features):
+                probe.notes.append(
+                    f"MLlib's {name} tree is left out: it needs more rows than levels."
+                )
+                continue
             root = _fit_mllib(rows, probe, settings)
             _keep_best_splits(root, rows, len(probe.features), probe.tally.leaves)
         counts = tally_tree(records, root, settings)

@@ -18,6 +18,7 @@ from lossml_spark.risk_tree.records import read_records
 from lossml_spark.risk_tree.rules import (
     DIALECTS,
     TreeFeature,
+    as_trained,
     case_sql,
     conditions,
     group_id,
@@ -27,7 +28,7 @@ from lossml_spark.sources.features import fallback
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Table
 from lossml_spark.stored import StoredModel, table_from_state, table_state
-from lossml_spark.summary import Summary, metric_rows, progress
+from lossml_spark.summary import Summary, counted, metric_rows, progress
 from lossml_udfs.risk_tree.tree import Node
 
 SHAPING_SETTINGS = {"features", "categorical", "bins", "max_depth", "compare"}
@@ -66,7 +67,7 @@ class RiskTreeModel(StoredModel):
             table.frame.withColumns(used)
             .withColumn("group_id", group_id(self._root, names))
             .withColumns({rate: lookup(self.groups[rate], group - 1) for rate in _RATES})
-            .withColumn("fallback", fallback(table, [(f, f.levels) for f in self._used().values()]))
+            .withColumn("fallback", self._fallback(table))
             .drop(*used)
         )
 
@@ -84,13 +85,18 @@ class RiskTreeModel(StoredModel):
         settings = TreeSettings(**self._settings.model_dump() | changes)
         known = [self._used().get(i) for i in range(len(self._features))]
         with ExitStack() as cache:
-            book = read_records(records, claims, settings, cache, known)
+            table = self._open(records, settings)
+            book = read_records(table, claims, settings, cache, known)
+            routed = table.frame.groupBy(self._fallback(table)).count().dropna().collect()
             progress("Recalibrating")
             counts = tally_tree(book, self._root, settings)
         groups = group_table(self._root, self._features, counts, settings)
         moved = movement(self.groups, groups)
         level = groups["aggregate_mean"].sum() / (self.groups["pure_premium"] @ groups["exposure"])
         notes = [*book.screening.notes, *group_notes(groups, counts, settings)]
+        notes += [
+            f"{table.name}: {counted(rows, 'row')} where {why}." for why, rows in sorted(routed)
+        ]
         notes.append(f"On the new data's exposure, the rates moved by {level - 1:+.1%} in all.")
         if lost := listed(groups, moved["lost_credibility"]):
             notes.append(f"No longer credible: {lost}.")
@@ -133,12 +139,15 @@ class RiskTreeModel(StoredModel):
         used = {node.split.feature for node in self._root.walk() if node.split}
         return {i: self._features[i] for i in sorted(used)}
 
-    def _open(self, policies: Input) -> Table:
+    def _open(self, policies: Input, settings: TreeSettings | None = None) -> Table:
         used = self._used().values()
-        keys = self._settings.columns.policy_id or ["policy_id"]
-        table = open_table(policies, "policies", [*keys, *(f.name for f in used if not f.numeric)])
+        keys = (settings or self._settings).columns.policy_id or ["policy_id"]
+        table = open_table(policies, "policies", [*keys, *(f.name for f in used if f.is_text)])
         table.require("the model's features", *(feature.name for feature in used))
-        return table
+        return as_trained(table, used)
+
+    def _fallback(self, table: Table) -> Column:
+        return fallback(table, [(feature, feature.levels) for feature in self._used().values()])
 
     def _unscorable(self, table: Table) -> Column:
         """Why a row of `transform`'s result should not be rated, or null."""

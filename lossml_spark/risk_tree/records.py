@@ -53,8 +53,9 @@ def read_records(
     `checks` are further reasons to reject a record.
     """
     columns = settings.columns
-    levels = [*settings.categorical, *(f.name for f in known or [] if f and not f.numeric)]
-    table = open_table(records, "records", [*(columns.policy_id or ["policy_id"]), *levels])
+    table = open_table(
+        records, "records", [*(columns.policy_id or ["policy_id"]), *settings.categorical]
+    )
     progress("Checking records")
     features = _choose_features(table, settings) if known is None else known
     table.require("features", *(feature.name for feature in features if feature))
@@ -110,7 +111,7 @@ def _choose_features(table: Table, settings: TreeSettings) -> list[Feature]:
     if names is None:
         if not from_exposure_job:
             raise ConfigError(f"features is required. {table.name} has: {', '.join(table.dtypes)}.")
-        premiums = (columns.premium, columns.annual_premium)
+        premiums = [table.find(name) for name in (columns.premium, columns.annual_premium) if name]
         names = [name for name in with_role(table, "feature") if name not in premiums]
         names.append("prior_claims")
     table.require("features", *names)
@@ -145,6 +146,11 @@ def _mark(
     premium = F.lit(0.0)
     if name := columns.premium or columns.annual_premium:
         premium = table.number(*table.require("columns.premium", name))
+        if columns.premium and table.find(name) in with_role(table, "feature"):
+            raise ConfigError(
+                f"{name} is repeated on each of a policy's records: name it as "
+                f"columns.annual_premium."
+            )
         premium = premium * exposure if columns.annual_premium else premium
         checks += table.number_checks(name)
     return table.frame.select(
@@ -185,6 +191,8 @@ def _own_claims(table: Table, columns: RecordColumns) -> tuple[list[Column], lis
     if count_name := table.optional("claim_count", columns.claim_count):
         count, count_checks = _claim_count(table, count_name)
         checks += count_checks
+        if status_name:
+            checks.append(((count > 0) != has_claim, f"{count_name} and {status_name} disagree"))
     for fault, why in table.amount_checks(name, required=False):
         checks.append((fault & ~is_open if status_name else fault, why))  # reserves go unread
     checks.append(((count == 0) & (total > 0), f"{name} is above 0 but there is no claim"))

@@ -1,17 +1,18 @@
 """A tree in words, as a rating table and as SQL."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from math import isfinite, nan
 
 import pandas as pd
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from lossml_spark.frames import sql_text
+from lossml_spark.frames import col, sql_text
 from lossml_spark.sources import values
 from lossml_spark.sources.features import Feature
+from lossml_spark.sources.table import Table
 from lossml_udfs.risk_tree.regions import Levels, Range, Region, regions
 from lossml_udfs.risk_tree.tree import Node, Split
 
@@ -23,6 +24,17 @@ class TreeFeature(Feature):
     dtype: str
     levels: list[str]
     had_missing: bool
+
+    @property
+    def is_text(self) -> bool:
+        return not self.numeric and self.dtype == "string"
+
+
+def as_trained(table: Table, features: Iterable[TreeFeature]) -> Table:
+    """Spell true and false as the training data did, where they now come as text."""
+    names = [table.find(f.name) for f in features if f.dtype == "boolean" and not f.numeric]
+    lowered = {name: F.lower(col(name)) for name in names if name and table.dtype(name) == "string"}
+    return replace(table, frame=table.frame.withColumns(lowered))
 
 
 def rules(root: Node, features: Sequence[TreeFeature]) -> list[str]:
@@ -98,8 +110,15 @@ class Dialect:
 
 def _ansi_operand(feature: TreeFeature) -> str:
     name = '"' + feature.name.replace('"', '""') + '"'
-    if values.is_numeric(feature.dtype):
-        return name if feature.numeric else f"CAST({name} AS VARCHAR(255))"
+    if feature.dtype == "boolean":
+        return f"CASE WHEN {name} THEN 'true' WHEN NOT {name} THEN 'false' END"
+    if values.is_numeric(feature.dtype) and feature.numeric:
+        return name
+    if feature.dtype != "string":
+        text, whole = f"CAST({name} AS VARCHAR(255))", f"CAST({name} AS BIGINT)"
+        if values.is_fractional(feature.dtype):
+            return f"CASE WHEN {name} = {whole} THEN CAST({whole} AS VARCHAR(255)) ELSE {text} END"
+        return text
     text = f"NULLIF(TRIM({name}), '')"
     return f"CAST({text} AS DOUBLE PRECISION)" if feature.numeric else text
 

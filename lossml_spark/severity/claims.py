@@ -13,17 +13,17 @@ from lossml_spark.evaluation.splits import row_identity
 from lossml_spark.frames import cached, to_spark
 from lossml_spark.severity.settings import SeveritySettings
 from lossml_spark.severity.universe import Universe, distinct_segments, feature_checks, from_tables
-from lossml_spark.sources.claims import repeated_claim_id
+from lossml_spark.sources.claims import read_status, repeated_claim_id
 from lossml_spark.sources.features import classify
 from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, pin_reason, usable
 from lossml_spark.sources.source import Input, open_table
-from lossml_spark.sources.table import Check, Table, key_names
+from lossml_spark.sources.table import Check, Table, first_that_holds, key_names
 from lossml_spark.summary import progress
 from lossml_udfs.severity.cells import TEST_PART, TRAIN_PART
 
 _LEAST_BATCHES = 20
 _FLAGS = {"yes": ["true", "t", "yes", "y", "1"], "no": ["false", "f", "no", "n", "0"]}
-_Read = tuple[dict[str, Column], list[Check], Column]  # values, faults, and which rows are idle
+_Read = tuple[dict[str, Column], list[Check], list[Check]]  # values, faults, and rows to set aside
 
 
 @dataclass(frozen=True)
@@ -62,14 +62,13 @@ def read_claims(
         *checks,
         *feature_checks(table, features),
     ]
-    idle_words = "with no exposure" if settings.family == "poisson" else "closed with no payment"
     marked = table.frame.select(
         *table.keys(settings.segments),
         *(feature.value(table).alias(f"f{i}") for i, feature in enumerate(features)),
         *(value.alias(name) for name, value in values.items()),
         table.one_key(claim_id).alias("claim_id"),
         table.reason(checks).alias(REASON),
-        F.when(idle, f"{idle_words}, not counted").alias(REMARK),
+        first_that_holds(idle).alias(REMARK),
         table.row().alias(ROW),
     )
     if claim_id:
@@ -129,12 +128,18 @@ def _amounts(table: Table, settings: SeveritySettings) -> _Read:
         censored = table.word(columns.censored, _FLAGS) == "yes"
         checks.append((censored.isNull(), f"{columns.censored} is not true or false"))
     if settings.trend and columns.date:
-        number = table.number(columns.date)
-        bare_year = F.when(number.between(1900, 2200) & (number % 1 == 0), number.cast("int"))
-        year = F.coalesce(F.year(table.date(columns.date)), bare_year)
-        checks.append((year.isNull(), f"{columns.date} is not a date (YYYY-MM-DD) or a year"))
+        year, readable = table.year(columns.date)
+        checks += [
+            readable,
+            (~year.between(1901, 2200), f"{columns.date} looks like a placeholder"),
+        ]
+    idle = [(amount == 0, "closed with no payment, not counted")]
+    if status_name := table.optional("claim_status", columns.claim_status):
+        status, readable = read_status(table, status_name)
+        checks = [readable, *((fault & (status != "open"), why) for fault, why in checks)]
+        idle.insert(0, (status == "open", "still open, not counted"))
     values = {"amount": amount, "censored": censored, "truncation": truncation, "limit": limit}
-    return values | {"year": year}, checks, amount == 0
+    return values | {"year": year}, checks, idle
 
 
 def _counts(table: Table, settings: SeveritySettings) -> _Read:
@@ -146,7 +151,11 @@ def _counts(table: Table, settings: SeveritySettings) -> _Read:
         *table.amount_checks(names[1]),
         ((exposure == 0) & (count > 0), f"there are claims but {names[1]} is 0"),
     ]
-    return {"count": count, "exposure": exposure}, checks, exposure == 0
+    return (
+        {"count": count, "exposure": exposure},
+        checks,
+        [(exposure == 0, "with no exposure, not counted")],
+    )
 
 
 def trended(claims: DataFrame, rate: float, to_year: int) -> DataFrame:

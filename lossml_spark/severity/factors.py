@@ -65,12 +65,29 @@ def _relativity(
     segments: pd.DataFrame, keys: list[str], territory: str, cost: Floats, volume: str
 ) -> pd.DataFrame:
     """A territory's cost over the whole book's, class by class, so its own mix cannot matter."""
-    classes = [segments[key] for key in keys if key != territory] or np.zeros(len(segments))
+    others = [key for key in keys if key != territory and not _nested(segments, key, territory)]
+    classes = [segments[key] for key in others] or np.zeros(len(segments))
+    if others and not segments.duplicated(others).any():  # no class is in two territories
+        classes = np.zeros(len(segments))
     weight = segments[volume] + 1e-9  # a class with no claims anywhere still has an average
     class_weight = weight.groupby(classes).transform("sum")
     class_cost = (weight * cost).groupby(classes).transform("sum")
+    # A territory's segments in one class share that class's weight, by their own volume.
+    in_class = weight / weight.groupby(
+        [*np.atleast_2d(classes), segments[territory].to_numpy()]
+    ).transform("sum")
     parts = pd.DataFrame(
-        {"own": class_weight * cost, "book": class_cost, "claims": segments["claims"]}
+        {
+            "own": in_class * class_weight * cost,
+            "book": in_class * class_cost,
+            "claims": segments["claims"],
+        }
     )
     sums = parts.groupby(segments[territory].rename("territory")).sum()
     return sums[["claims"]].assign(relativity=sums["own"] / sums["book"]).reset_index()
+
+
+def _nested(segments: pd.DataFrame, key: str, territory: str) -> bool:
+    """As counties are in states: such a key is more geography, not a class."""
+    pairs = len(segments[[key, territory]].drop_duplicates())
+    return pairs == max(segments[key].nunique(), segments[territory].nunique())

@@ -24,6 +24,7 @@ class ClaimColumns(Settings):
     truncation: str | None = None
     date: str | None = None
     claim_id: Names | None = None
+    claim_status: str | None = None
     claim_count: str = "claim_count"
     exposure: str = "exposure"
 
@@ -130,6 +131,10 @@ class SeveritySettings(SplitSettings):
         for setting in ("segments", "features"):
             if len(set(names := getattr(self, setting))) < len(names):
                 raise ValueError(f"{setting} names a column twice")
+        for name in set(self.categorical) - set(self.features):
+            raise ValueError(
+                f"categorical: {name!r} is not a feature. {suggestion(name, self.features)}"
+            )
         if self.truncation and self.columns.truncation:
             raise ValueError("give truncation or columns.truncation, not both")
         if self.trend and not self.columns.date:

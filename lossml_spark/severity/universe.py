@@ -41,11 +41,7 @@ class Universe:
 
 def feature_checks(table: Table, features: Sequence[Feature]) -> list[Check]:
     """A distance needs every feature, so none may be missing."""
-    return [
-        check
-        for f in features
-        for check in (table.number_checks(f.name) if f.numeric else table.key_checks([f.name]))
-    ]
+    return [check for feature in features for check in feature.required(table)]
 
 
 def from_tables(given: Sequence[Input], settings: SeveritySettings) -> tuple[Universe, list[str]]:

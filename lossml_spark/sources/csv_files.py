@@ -13,7 +13,7 @@ from pyspark.sql import types as T
 from lossml_spark.errors import InputError
 from lossml_spark.frames import col, quote
 from lossml_spark.sources import values
-from lossml_spark.sources.paths import files_under, is_remote, spark_path
+from lossml_spark.sources.paths import files_under, has_plain_subfolders, is_remote, spark_path
 from lossml_spark.sources.table import MALFORMED, Table
 
 # Allowing line breaks inside quotes stops Spark from splitting a file among tasks.
@@ -35,6 +35,7 @@ def read_csv(spark: SparkSession, path: str, text: Iterable[str]) -> DataFrame:
         sep=delimiter,
         encoding=encoding,
         header=True,
+        recursiveFileLookup=has_plain_subfolders(path),
         escape='"',
         multiLine=not splittable,
         columnNameOfCorruptRecord=MALFORMED,

@@ -36,6 +36,10 @@ class Feature:
         is_safe = not self.numeric or values.is_numeric(table.dtype(self.name))
         return [] if is_safe else table.number_checks(self.name, required=False)
 
+    def required(self, table: Table) -> list[Check]:
+        """For a method that has no place for a missing value."""
+        return table.number_checks(self.name) if self.numeric else table.key_checks([self.name])
+
 
 def fallback(
     table: Table, known: Sequence[tuple[Feature, Sequence[str]]], more: Sequence[Check] = ()

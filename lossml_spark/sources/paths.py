@@ -17,6 +17,17 @@ def files_under(path: str) -> list[Path]:
     return sorted(f for f in found if f.is_file() and not f.name.startswith(("_", ".")))
 
 
+def has_plain_subfolders(path: str) -> bool:
+    """Unless told to look, Spark passes over subfolders that are not named key=value."""
+    folders = {
+        part
+        for file in files_under(path)
+        if Path(path).is_dir()
+        for part in file.relative_to(path).parts[:-1]
+    }
+    return bool(folders) and not any("=" in name for name in folders)
+
+
 def spark_path(path: str) -> str:
     """Spark reads every path as a pattern, so escape one that exists as it is written."""
     if is_remote(path) or not Path(path).exists():

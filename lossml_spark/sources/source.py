@@ -15,7 +15,7 @@ from lossml_spark.frames import col, quote
 from lossml_spark.session import get_spark
 from lossml_spark.settings import Names, Settings, config_folder
 from lossml_spark.sources.csv_files import read_csv
-from lossml_spark.sources.paths import files_under, is_remote, spark_path
+from lossml_spark.sources.paths import files_under, has_plain_subfolders, is_remote, spark_path
 from lossml_spark.sources.table import MALFORMED, Table
 from lossml_spark.summary import counted, progress
 from lossml_spark.warehouse.delta import delta_access
@@ -133,7 +133,11 @@ def _read(spark: SparkSession, source: Source, text: Iterable[str]) -> DataFrame
         case "delta":
             return delta_access(spark).read(source.path)
     try:
-        return spark.read.option("mergeSchema", True).parquet(spark_path(source.path))
+        return spark.read.parquet(
+            spark_path(source.path),
+            mergeSchema=True,
+            recursiveFileLookup=has_plain_subfolders(source.path),
+        )
     except Exception as error:  # a bad footer arrives as a bare Java exception
         raise InputError(f"{source._name} cannot be read as Parquet.") from error
 
@@ -155,7 +159,20 @@ def _joined(table: Table, other: Table, on: list[str]) -> Table:
     for *values, fault in faults.where("fault IS NOT NULL").take(1):
         raise InputError(f"{other.name} cannot be joined: {fault} at {on} = {values}.")
     keyed = table.frame.withColumns(dict(zip(key, map(table.text, on), strict=True)))
-    return Table(table.name, keyed.join(lookup, key, "left").drop(*key, "_fault"), other.notes)
+    joined = keyed.join(lookup.withColumn("_found", F.lit(True)), key, "left")
+    rows, found = joined.agg(F.count("*"), F.count("_found")).collect()[0]
+    if rows and not found:
+        raise InputError(f"No row of {table.name} has a match in {other.name} on {on}.")
+    notes = list(other.notes)
+    if found < rows:
+        notes.append(f"{table.name}: {counted(rows - found, 'row')} with no match in {other.name}.")
+    if both := [
+        name
+        for name in other.dtypes
+        if name not in added and other.find(name) not in map(other.find, on)
+    ]:
+        notes.append(f"{table.name} keeps its own {', '.join(both)}, not those of {other.name}.")
+    return Table(table.name, joined.drop(*key, "_fault", "_found"), notes)
 
 
 def _refine(table: Table, source: Source) -> Table:

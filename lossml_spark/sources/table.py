@@ -86,7 +86,20 @@ class Table:
         return F.expr(values.number_sql(name, self.dtype(name)))
 
     def date(self, name: str) -> Column:
+        if self.dtype(name) == "timestamp":
+            zone = self.frame.sparkSession.conf.get("spark.sql.session.timeZone")
+            note = (
+                f"{self.name}: the day of {name} is taken in {zone}, by spark.sql.session.timeZone."
+            )
+            self.notes.extend({note} - set(self.notes))
         return F.expr(values.date_sql(name, self.dtype(name)))
+
+    def year(self, name: str) -> tuple[Column, Check]:
+        """The year of a date, or a year given as a number; and the check that it could be read."""
+        number = self.number(name)
+        bare = F.when((number % 1 == 0) & number.between(0, 9999), number.cast("int"))
+        year = F.coalesce(F.year(self.date(name)), bare)
+        return year, (year.isNull(), f"{name} is not a year or a date (YYYY-MM-DD)")
 
     def blank(self, name: str) -> Column:
         return F.expr(values.blank_sql(name, self.dtype(name)))

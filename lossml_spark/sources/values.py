@@ -14,10 +14,10 @@ _ISO_DATE = r"^ *([0-9]{4}-[0-9]{1,2}-[0-9]{1,2})([ T].*)?$"
 
 
 def is_numeric(dtype: str) -> bool:
-    return dtype in {"tinyint", "smallint", "int", "bigint"} or _is_fractional(dtype)
+    return dtype in {"tinyint", "smallint", "int", "bigint"} or is_fractional(dtype)
 
 
-def _is_fractional(dtype: str) -> bool:
+def is_fractional(dtype: str) -> bool:
     return dtype in {"float", "double"} or dtype.startswith("decimal")
 
 
@@ -25,7 +25,7 @@ def text_sql(name: str, dtype: str) -> str:
     """Trimmed text; blank is null. The number 7.0 is '7', so that it matches the integer."""
     value = quote(name)
     text = f"CAST({value} AS STRING)"
-    if _is_fractional(dtype):
+    if is_fractional(dtype):
         whole = f"TRY_CAST({value} AS BIGINT)"
         return (
             f"CASE WHEN isnan({value}) THEN NULL "

@@ -76,8 +76,10 @@ def test_pg16_through_spark_submit(shared, tmp_path):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert "2 rows overlapped by a later row" in done.stdout
-    records = DeltaTable(tmp_path / "warehouse/exposure_records").to_pyarrow_table(columns=["days"])
-    assert sum(records["days"].to_pylist()) == 14_081_784
+    records = DeltaTable(tmp_path / "warehouse/exposure_records").to_pandas(
+        columns=["days"], engine="datafusion"
+    )
+    assert records["days"].sum() == 14_081_784
 
 
 def test_the_monographs_study_in_both_its_layouts(lossml, spark, tmp_path):

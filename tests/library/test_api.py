@@ -7,6 +7,8 @@ from lossml_spark.session import check_java
 
 def test_the_public_names():
     assert lossml_spark.__all__ == [
+        "ClaimReserveModel",
+        "ClaimReserving",
         "ConfigError",
         "ExposureBuilder",
         "InputError",
@@ -20,6 +22,7 @@ def test_the_public_names():
         "SeverityModel",
         "Source",
         "TooManyRejectsError",
+        "TriangleReserving",
         "Warehouse",
         "evaluate",
         "get_spark",

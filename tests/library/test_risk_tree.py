@@ -131,6 +131,11 @@ def test_an_outcome_cannot_be_a_feature(records):
         RiskTree(features=["area", "days"]).fit(records)
 
 
+def test_a_policys_premium_is_not_added_up_over_its_records(records):
+    with pytest.raises(ConfigError, match=r"name it as columns\.annual_premium"):
+        RiskTree(features="driver_age", columns={"premium": "annual_premium"}).fit(records)
+
+
 def test_no_credible_split_is_explained_and_its_advice_works(spark):
     # With no policy id, equal rows must still be shared out among the splits.
     rows = [
@@ -212,7 +217,7 @@ NUMBERS = [-1.5, 0.0, 0.1, 0.1 + 0.2, 1e-7, 3.0, 1e22]
 FEATURES = [
     TreeFeature('driver\'s "age"', True, "double", [], True),
     TreeFeature("a.b `c` d", False, "string", LEVELS[:-1], True),
-    TreeFeature("select", False, "bigint", ["1", "2"], False),
+    TreeFeature("select", False, "double", ["1", "2"], False),
 ]
 
 
@@ -271,12 +276,14 @@ def test_sql_and_rating_table_agree_with_transform(spark, seed):
             i,
             rng.choice([*NUMBERS, None, float("nan")]),
             rng.choice([*LEVELS, None, "", " 7 "]),
-            rng.choice([1, 2, 3, None]),
+            rng.choice([1.0, 2.0, 3.0, None]),
         )
         for i in range(200)
     ]
-    frame = spark.createDataFrame(rows, "id long, a double, b string, c long").toDF("id", *names)
-    read = [(None if a != a else a, (b or "").strip() or None, c and str(c)) for _, a, b, c in rows]
+    frame = spark.createDataFrame(rows, "id long, a double, b string, c double").toDF("id", *names)
+    read = [
+        (None if a != a else a, (b or "").strip() or None, c and str(int(c))) for _, a, b, c in rows
+    ]
     expected = [probe.leaf_of(root, values) for values in read]
     found = (
         model.transform(frame).selectExpr("id", "group_id", f"{model.to_sql()} AS by_sql").collect()

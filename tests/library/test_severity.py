@@ -1,3 +1,5 @@
+from contextlib import ExitStack
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,7 @@ from pyspark.sql import functions as F
 from lossml_spark import ConfigError, InputError, SeverityCurves, SeverityModel, Warehouse
 from lossml_spark.frames import to_spark
 from lossml_spark.severity import factors, sweep
-from lossml_spark.severity.claims import trended
+from lossml_spark.severity.claims import read_claims, trended
 from lossml_spark.severity.search import choose, one_curve
 from lossml_spark.simulate.liability import simulate_liability
 from lossml_udfs.severity.scenarios import Regression, Scenario
@@ -284,3 +286,34 @@ def test_what_cannot_be_fitted_is_refused_with_the_cause(book, universe):
         curves(features=["policy_limit"]).fit(book.claims)
     with pytest.raises(InputError, match="county, business_class is not in the universe"):
         curves().fit(book.claims, [book.counties.where("county != '001'"), book.classes])
+
+
+@pytest.mark.parametrize(
+    ("territory", "expected"), [("state", [0.5, 1.5]), ("county", [0.4, 0.8, 1.2, 1.8])]
+)
+def test_nested_keys_are_compared_with_the_whole_book(territory, expected):
+    segments = pd.DataFrame({"state": [*"aabb"], "county": [*"wxyz"], "exposure": [3.0, 1, 2, 2]})
+    segments = segments.assign(frequency=[0.4, 0.8, 1.2, 1.8], claims=1)
+    found = factors.frequency_relativities(segments, ["state", "county"], territory)
+    assert found["relativity"].tolist() == pytest.approx(expected)
+
+
+def test_open_claims_and_placeholder_dates_are_not_fitted(spark):
+    rows = [
+        ("a", 1.0, 100.0, 2020, "closed"),
+        ("a", 1.0, 5e3, None, "open"),
+        ("a", 1.0, 70.0, 9999, "closed"),
+    ]
+    claims = spark.createDataFrame(
+        rows, "zone string, x double, amount double, year int, claim_status string"
+    )
+    settings = SeverityCurves(
+        segments="zone", features="x", trend={"rate": 0.05}, columns={"date": "year"}
+    )
+    with ExitStack() as cache:
+        read = read_claims(claims, [], settings, cache)
+        assert [row.amount for row in read.frame.collect()] == [100]
+    assert read.screening.notes == [
+        "claims: 1 row still open, not counted.",
+        "claims: 1 of 3 rows rejected: year looks like a placeholder (1).",
+    ]

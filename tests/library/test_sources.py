@@ -99,3 +99,13 @@ def test_a_slip_does_not_make_a_number_a_level_and_codes_stay_levels(spark):
         False,
         False,
     ]
+
+
+def test_subfolders_are_read_and_a_join_counts_what_it_cannot_match(spark, tmp_path):
+    (tmp_path / "claims/2024").mkdir(parents=True)
+    (tmp_path / "claims/a.csv").write_text("id,n\n007,1\n")
+    (tmp_path / "claims/2024/b.csv").write_text("id,n\n7,2\n")
+    (tmp_path / "limits.csv").write_text("id,limit\n7,500\n")
+    table = read(tmp_path / "claims", join=tmp_path / "limits.csv", on="id")
+    assert sorted(map(tuple, table.frame.collect())) == [("007", 1, None), ("7", 2, 500)]
+    assert table.notes == ["claims: 1 row with no match in limits.csv."]

@@ -24,7 +24,9 @@ def test_readers_see_only_the_last_complete_run(spark, tmp_path):
         {"Driver Age": None, "Driver_Age": None, "run_id": first.run_id},
     ]
     assert warehouse.read("a", failed.run_id).columns == ["other", "run_id"]
-    assert DeltaTable(f"{warehouse.location}/a").to_pyarrow_table()["other"].to_pylist() == [2]
+    assert DeltaTable(f"{warehouse.location}/a").to_pandas(engine="datafusion")[
+        "other"
+    ].tolist() == [2]
     log = [
         (r.status, r.error, json.loads(r.outputs), r.format_version)
         for r in warehouse.read("runs").collect()

@@ -21,22 +21,26 @@ _DENSE_CELLS = 2**22
 
 @dataclass(frozen=True)
 class Term:
-    """One feature's columns. A number is held to its training range, and its last column marks
-    it as missing, when it takes the mean. A missing or unseen level has no column: it is average.
+    """One feature's columns.
+
+    A number is held to its training range; if missing it takes the mean, and its last column marks
+    it. A level that training lacked takes each level's share of the exposure.
     """
 
-    levels: int | None
+    shares: list[float] | None  # of the levels
     knots: list[float]  # with only the two ends, the term is linear
     mean: float = 0.0
     deviation: float = 1.0
 
     @classmethod
-    def of(cls, values: Floats, levels: list[str] | None, smooth: bool) -> "Term":
+    def of(cls, values: Floats, exposure: Floats, levels: list[str] | None, smooth: bool) -> "Term":
         if levels is not None:
-            return cls(len(levels), [])
+            seen = ~np.isnan(values)
+            shares = np.bincount(values[seen].astype(int), exposure[seen], len(levels))
+            return cls((shares / (shares.sum() or 1)).tolist(), [])
         known = values[~np.isnan(values)] if not np.isnan(values).all() else np.zeros(1)
         distinct = np.unique(known)
-        knots = [distinct[0], distinct[-1]]
+        knots = distinct[[0, -1]]
         if smooth and len(distinct) > 4:
             spread = np.linspace(0, 1, min(_KNOTS, len(distinct)))
             # Quantiles of the rows alone would pile up on a value that many of them share.
@@ -45,11 +49,11 @@ class Term:
 
     def columns(self, values: Floats) -> sparse.csr_array:
         missing = np.isnan(values)
-        if self.levels is not None:
-            place = (np.flatnonzero(~missing), values[~missing].astype(int))
-            return sparse.csr_array(
-                (np.ones(len(place[0])), place), shape=(len(values), self.levels)
-            )
+        if self.shares is not None:
+            code = np.nan_to_num(values, nan=len(self.shares)).astype(int)
+            code[np.append(self.shares, 0)[code] == 0] = len(self.shares)
+            rows = sparse.eye_array(len(self.shares))
+            return sparse.vstack([rows, sparse.csr_array([self.shares])], format="csr")[code]
         held = np.clip(np.where(missing, self.mean, values), self.knots[0], self.knots[-1])
         parts = [sparse.csr_array(((held - self.mean) / self.deviation)[:, None])]
         if len(self.knots) > 2:
@@ -58,8 +62,8 @@ class Term:
 
     def penalty(self, smoothing: float) -> Floats:
         """Splines are drawn toward the straight line, by their second differences."""
-        if self.levels is not None or len(self.knots) == 2:
-            return RIDGE * np.eye(2 if self.levels is None else self.levels)
+        if self.shares is not None or len(self.knots) == 2:
+            return RIDGE * np.eye(2 if self.shares is None else len(self.shares))
         bends = np.diff(np.eye(len(self.knots) + 2), 2, axis=0)
         return RIDGE * np.eye(len(self.knots) + 4) + np.pad(smoothing * bends.T @ bends, 1)
 
@@ -82,7 +86,8 @@ class Glm(Model):
     @classmethod
     def terms_of(cls, rows: Rows) -> list[Term]:
         return [
-            Term.of(v, one.levels, cls.smooth) for v, one in zip(rows.x.T, rows.inputs, strict=True)
+            Term.of(v, rows.exposure, one.levels, cls.smooth)
+            for v, one in zip(rows.x.T, rows.inputs, strict=True)
         ]
 
     @classmethod

@@ -13,7 +13,10 @@ _TUNING_SHARE = 0.25
 
 @dataclass(frozen=True)
 class Input:
-    """One feature. In a matrix, a level is its place in `levels`, and missing or unseen is NaN."""
+    """One feature. In a matrix a level is its place in `levels`, or NaN if it is unseen.
+
+    A missing level is the empty text, and a missing number is NaN.
+    """
 
     name: str
     levels: list[str] | None
@@ -21,7 +24,7 @@ class Input:
 
     def code(self, values: pd.Series) -> Floats:
         if self.levels is not None:
-            place = pd.Index(self.levels).get_indexer(values)
+            place = pd.Index(self.levels).get_indexer(values.fillna(""))
             return np.where(place < 0, np.nan, place)
         numbers = values.to_numpy(float)
         numbers = np.log(np.where(numbers > 0, numbers, np.nan)) if self.log else numbers

@@ -30,11 +30,15 @@ def parameters(rows_a_loss: float, setting: Setting, task: Task) -> dict[str, An
         "tweedie_variance_power": task.power,
         "base_score": 1.0,
         "learning_rate": 0.04,
-        "subsample": 0.5,
-        "colsample_bytree": 0.6,
+        "subsample": 0.6,
+        "colsample_bytree": 0.8,
+        "max_cat_to_onehot": 32,
+        "max_depth": setting["max_depth"],
+        # Counted in losses, so that they mean the same however rare losses are.
         "min_child_weight": 2 * rows_a_loss,
+        "gamma": setting["gamma"] * rows_a_loss,
         "random_state": task.seed + task.repeat,
-    } | {key: value for key, value in setting.items() if key != "rounds"}
+    }
 
 
 @dataclass(frozen=True)
@@ -44,9 +48,7 @@ class XgBoost(Booster):
     types: list[str]
 
     packages = ("xgboost",)
-    grid = tuple(
-        {"max_depth": depth, "reg_lambda": ridge} for depth in (2, 3, 5) for ridge in (1, 3)
-    )
+    grid = tuple({"max_depth": depth, "gamma": gain} for depth in (3, 5) for gain in (2, 4, 8))
 
     @classmethod
     def _train(cls, rows: Rows, setting: Setting, task: Task, held_out: Rows | None = None) -> Self:

@@ -18,6 +18,7 @@ TOTALS = (*SUMS, "records", "premium", "excess", "capped_claims")
 COUNT_SCHEMA = "cell long, " + ", ".join(f"{name} double" for name in SUMS)
 TALLY_SCHEMA = "split long, leaf long, band long, " + ", ".join(f"{name} double" for name in TOTALS)
 _BANDS_PER_LOG = 20  # the resolution of the Q-Q data
+_BLOCKS_HELD = 32
 _ROWS_AT_ONCE = 2**15  # stays in the processor's cache
 
 
@@ -65,14 +66,18 @@ class Frontier:
 
     def tally(self, batches: Iterable[pa.RecordBatch], cap: float) -> Iterator[pa.RecordBatch]:
         """TOTALS by split, open node and narrow band of log amounts."""
+        key, total = ["split", "leaf", "band"], []
         for batch in batches:
             for split, *packed in zip(
                 *map(batch.column, ("split", "block", "ledger")), strict=True
             ):
                 block, ledger = (pickle.loads(part.as_buffer()) for part in packed)
-                cells = self._cells(block, ledger, cap).assign(split=split.as_py())
-                names = ["split", "leaf", "band", *TOTALS]
-                yield pa.record_batch([cells[name].to_numpy() for name in names], names=names)
+                total.append(self._cells(block, ledger, cap).assign(split=split.as_py()))
+            if len(total) > _BLOCKS_HELD:
+                total = [pd.concat(total).groupby(key, as_index=False).sum()]
+        if total:
+            cells = pd.concat(total).groupby(key, as_index=False).sum()
+            yield pa.RecordBatch.from_pandas(cells[[*key, *TOTALS]], preserve_index=False)
 
     def _cells(self, block: Block, ledger: Ledger, cap: float) -> pd.DataFrame:
         leaf, leaves = self._slots(self._shared_bins(block)), self.shape[0]

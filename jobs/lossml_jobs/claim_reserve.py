@@ -1,0 +1,42 @@
+"""The claim reserve job: a valuation or, where there is no as_of_year, the study."""
+
+from typing import Literal
+
+from lossml_jobs.job import Findings, log_inputs, publish_model, publish_summary
+from lossml_spark import ClaimReserving, Source
+from lossml_spark.summary import counted
+from lossml_spark.warehouse.warehouse import Run
+
+
+class ClaimReserveJob(ClaimReserving):
+    claims: Source
+    dated_payments: Source | None = None
+    mode: Literal["valuation", "study"] | None = None
+
+    @property
+    def logged_as(self) -> str:
+        is_study = self.mode == "study" if self.mode else self.as_of_year is None
+        return "claim_study" if is_study else "claim_reserve"
+
+    def run(self, run: Run) -> Findings:
+        log_inputs(run, self.claims, self.dated_payments)
+        if self.logged_as == "claim_study":
+            summary = self.study(self.claims, self.dated_payments)
+            publish_summary(run, summary, {"study": "claim_study_ages"})
+            table = summary.metrics.pivot(
+                index="model", columns="metric", values="value"
+            ).sort_values("mse")
+            return Findings(
+                "Cross-validated errors, summed over ages.", table.reset_index(), summary.notes
+            )
+
+        model = self.fit(self.claims, self.dated_payments)
+        run.write("claim_reserves", model.reserves)
+        publish_model(run, model)
+        totals = model.summary.tables["totals"]
+        total = totals.iloc[-1]
+        headline = (
+            f"A reserve of {total['reserve']:,.0f} for {counted(total['claims'], 'claim')} "
+            f"reported by the end of {self.as_of_year}."
+        )
+        return Findings(headline, totals.dropna(axis=1, how="all"), model.summary.notes)

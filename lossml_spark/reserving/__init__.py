@@ -1,0 +1,1 @@
+"""Reserves from triangles, and for each claim."""

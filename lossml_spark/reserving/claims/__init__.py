@@ -1,0 +1,1 @@
+"""Reserves for each reported claim."""

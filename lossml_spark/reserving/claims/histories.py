@@ -1,0 +1,239 @@
+"""Claims as they stood at the end of a year, from yearly columns or from dated payments."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lossml_spark.errors import ConfigError, InputError
+from lossml_spark.evaluation.splits import uniform
+from lossml_spark.frames import cached, col
+from lossml_spark.reserving.claims.settings import ClaimSettings
+from lossml_spark.reserving.periods import last_paid_period
+from lossml_spark.sources.claims import repeated_claim_id
+from lossml_spark.sources.features import Feature, classify
+from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, usable
+from lossml_spark.sources.source import Input, open_table
+from lossml_spark.sources.table import Check, Table
+from lossml_spark.summary import progress
+from lossml_udfs.claims.histories import BATCHES, Encoding
+from lossml_udfs.risk_tree.bins import equiprobable_edges
+
+_LEAST_CLAIMS = 100
+_BINS, _MOST_LEVELS, _SAMPLE_ROWS = 64, 255, 100_000
+
+
+@dataclass(frozen=True)
+class View:
+    """A table of claims, seen at the end of a year. Nothing in it but `later` knows the future."""
+
+    table: Table
+    values: dict[str, Column]  # f0, f1, ..., origin, delay, age, paid and later
+    checks: list[Check]
+    unseen: Check  # claims that take no part
+
+
+def view(
+    table: Table,
+    features: Sequence[Feature],
+    payments: Sequence[str],
+    settings: ClaimSettings,
+    as_of: int | None,
+) -> View:
+    """With no `as_of`, it is a view of the claims that are fully developed."""
+    origin, delay, checks = _dates(table, settings)
+    last = len(payments) - 1
+    age = F.lit(last) if as_of is None else F.least(as_of - origin, F.lit(last))
+    paid, later = [], []
+    for lag, name in enumerate(table.require("payments", *payments)):
+        checks += [((age >= lag) & fault, why) for fault, why in table.number_checks(name)]
+        paid.append(F.when(age >= lag, table.number(name)).otherwise(0.0))
+        later.append(F.when(age < lag, table.number(name)).otherwise(0.0))
+    values = {
+        "origin": origin,
+        "delay": delay,
+        "age": age,
+        "paid": F.array(*paid),
+        "later": F.array(*later),
+    }
+    for i, feature in enumerate(features):
+        values[f"f{i}"] = feature.value(table)
+        checks += feature.required(table)
+    if as_of is not None:
+        return View(table, values, checks, (origin + delay > as_of, "not reported by as_of_year"))
+    immature = table.blank(payments[-1]) | (origin + last > (settings.as_of_year or 10_000))
+    return View(table, values, checks, (immature, "not fully developed"))
+
+
+def _dates(table: Table, settings: ClaimSettings) -> tuple[Column, Column, list[Check]]:
+    columns = settings.columns
+    origin, readable = table.year(*table.require("columns.origin", columns.origin))
+    delay, checks = F.lit(0), [readable]
+    if columns.report_delay:
+        delay = table.number(*table.require("columns.report_delay", columns.report_delay))
+        checks += table.count_checks(columns.report_delay)
+    elif columns.report_date:
+        reported, readable = table.year(*table.require("columns.report_date", columns.report_date))
+        delay = reported - origin
+        checks += [readable, (delay < 0, f"{columns.report_date} is before {columns.origin}")]
+    return origin, delay, checks
+
+
+def with_payments(
+    table: Table,
+    dated: Input,
+    settings: ClaimSettings,
+    screening: Screening,
+    as_of: int | None,
+    ages: int | None = None,
+) -> tuple[Table, list[str]]:
+    """Pivot dated payments into a column for each age. A year with no payment is zero."""
+    columns = settings.columns
+    payments = open_table(dated, "payments", columns.claim_id)
+    payments.require("columns.claim_id", *columns.claim_id)
+    year, readable = payments.year(*payments.require("columns.payment_date", columns.payment_date))
+    amount = payments.number(*payments.require("columns.amount", columns.amount))
+    checks = [
+        *payments.key_checks(columns.claim_id),
+        readable,
+        *payments.number_checks(columns.amount),
+    ]
+    origin = _dates(table, settings)[0]
+    origins = table.frame.groupBy(table.one_key(columns.claim_id).alias("_id")).agg(
+        F.min(origin).alias("origin")
+    )
+    own = {
+        "_id": payments.one_key(columns.claim_id),
+        "year": year,
+        "amount": amount,
+        REASON: payments.reason(checks),
+        ROW: payments.row(),
+    }
+    marked = payments.frame.select(*(v.alias(k) for k, v in own.items())).join(
+        origins, "_id", "left"
+    )
+    lag = F.col("year") - F.col("origin")
+    if ages:  # scoring: other claims' payments may be there too, and no bad payment may pass
+        marked, screening = marked.where(lag.isNotNull() | ~usable()), Screening(0.0)
+    fault = F.when(lag.isNull(), "no such claim").when(
+        lag < 0, f"{columns.payment_date} is before the claim's origin"
+    )
+    marked = marked.withColumns(
+        {REASON: F.coalesce(REASON, fault), REMARK: F.lit(None).cast("string")}
+    )
+    accepted, _ = screening.screen(payments, marked)
+    years = [row[0] for row in accepted.select("year").distinct().collect()]
+    last_year = last_paid_period(years, as_of, payments.name)
+    screening.notes.append(f"Payments are taken as complete to the end of {last_year}.")
+    first_origin = origins.agg(F.min("origin")).collect()[0][0]
+    ages = ages or min(last_year - first_origin, settings.max_age) + 1
+    names = [f"payment at age {age}" for age in range(ages)]
+    sums = accepted.groupBy("_id").agg(
+        *(F.sum(F.when(lag == i, F.col("amount"))).alias(n) for i, n in enumerate(names))
+    )
+    filled = {
+        n: F.when(origin + i <= last_year, F.coalesce(col(n), F.lit(0.0)))
+        for i, n in enumerate(names)
+    }
+    frame = table.frame.withColumn("_id", table.one_key(columns.claim_id)).join(sums, "_id", "left")
+    return Table(table.name, frame.withColumns(filled).drop("_id"), table.notes), names
+
+
+@dataclass(frozen=True)
+class Book:
+    """`frame` has the values of a View, claim_id and batch, for the usable reported claims."""
+
+    frame: DataFrame
+    name: str
+    encodings: list[Encoding]
+    claims: int
+    ages: int  # those that some claim has reached
+    columns: int  # of payments
+    screening: Screening
+
+
+def read_book(
+    claims: Input, dated: Input | None, settings: ClaimSettings, as_of: int | None, cache: ExitStack
+) -> Book:
+    columns, screening = settings.columns, Screening(settings.max_reject_share)
+    if (dated is None) == (settings.payments is None):
+        raise ConfigError("Give either payments, the claims' yearly columns, or dated_payments.")
+    table = open_table(claims, "claims", [*columns.claim_id, *settings.categorical])
+    progress("Checking claims")
+    table.require("columns.claim_id", *columns.claim_id)
+    features, payments = (
+        classify(table, settings.features, settings.categorical),
+        (settings.payments or [])[: settings.max_age + 1],
+    )
+    if dated is not None:
+        table, payments = with_payments(table, dated, settings, screening, as_of)
+    if as_of is not None and not (columns.report_delay or columns.report_date):
+        screening.notes.append(
+            "With no report_delay or report_date, every claim is taken as reported in its origin "
+            "year."
+        )
+    seen = view(table, features, payments, settings, as_of)
+    marked = table.frame.select(
+        table.one_key(columns.claim_id).alias("claim_id"),
+        *(value.alias(name) for name, value in seen.values.items()),
+        table.reason([*table.key_checks(columns.claim_id), *seen.checks]).alias(REASON),
+        F.when(seen.unseen[0], f"{seen.unseen[1]}, and so left out").alias(REMARK),
+        table.row().alias(ROW),
+    )
+    is_unseen = F.col(REMARK).isNotNull()
+    reason = F.when(~is_unseen, F.coalesce(REASON, repeated_claim_id()))
+    marked = marked.withColumn(REASON, reason).withColumn(ROW, F.when(~usable(), F.col(ROW)))
+    accepted, _ = screening.screen(table, cached(marked, cache))
+    draw = uniform(F.lit(settings.seed), F.col("claim_id"))
+    frame = accepted.where(F.col(REMARK).isNull()).select(
+        "claim_id", *seen.values, F.floor(draw * BATCHES).alias("batch")
+    )
+    count, oldest = frame.agg(F.count("*"), F.max("age")).collect()[0]
+    if count < _LEAST_CLAIMS or oldest < 1:
+        raise InputError(
+            " ".join(
+                [
+                    f"{table.name} needs {_LEAST_CLAIMS} claims and two years of payments to learn "
+                    f"from.",
+                    *screening.notes,
+                ]
+            )
+        )
+    return Book(
+        frame,
+        table.name,
+        _encodings(frame, features, count, table.name),
+        count,
+        oldest + 1,
+        len(payments),
+        screening,
+    )
+
+
+def _encodings(
+    frame: DataFrame, features: Sequence[Feature], claims: int, source: str
+) -> list[Encoding]:
+    numeric = [f"f{i}" for i, feature in enumerate(features) if feature.numeric]
+    sample = (
+        frame.where(uniform(F.col("claim_id")) < _SAMPLE_ROWS / claims)
+        .select("age", *numeric)
+        .toPandas()
+    )
+    encodings = []
+    for i, feature in enumerate(features):
+        if feature.numeric:
+            edges = equiprobable_edges(sample[f"f{i}"].to_numpy(float), np.ones(len(sample)), _BINS)
+            encodings.append(Encoding(feature.name, None, edges.tolist()))
+            continue
+        counts = (
+            frame.groupBy(f"f{i}").count().orderBy(F.desc("count"), f"f{i}").take(_MOST_LEVELS + 1)
+        )
+        if len(counts) > _MOST_LEVELS:
+            raise InputError(
+                f"{source}: {feature.name} has over {_MOST_LEVELS} levels: group them."
+            )
+        encodings.append(Encoding(feature.name, [level for level, _ in counts], []))
+    return encodings

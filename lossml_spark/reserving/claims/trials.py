@@ -1,0 +1,93 @@
+"""Cross-validation on executors: ages × subsets of modifiers × folds."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from itertools import combinations
+
+import pandas as pd
+from pyspark.sql import DataFrame
+
+from lossml_spark.errors import ConfigError
+from lossml_spark.fan_out import fan_out, share, task_slots
+from lossml_spark.reserving.claims.histories import Book
+from lossml_spark.reserving.claims.settings import ClaimSettings
+from lossml_spark.summary import counted, progress
+from lossml_udfs.claims import study
+from lossml_udfs.claims.histories import Histories
+
+_TRIALS_A_SLOT = 300  # in one wave
+
+
+def on_one_worker(
+    book: Book,
+    settings: ClaimSettings,
+    purpose: str,
+    cache: ExitStack,
+    *,
+    whole_future: bool = False,
+) -> DataFrame:
+    """The claims themselves, as the one value that `fan_out` shares."""
+    if book.claims > settings.max_worker_rows:
+        raise ConfigError(
+            f"{purpose} needs all {book.claims:,} claims on each worker, and max_worker_rows is "
+            f"{settings.max_worker_rows:,}: raise it, or take a sample with where."
+        )
+    encodings = book.encodings
+
+    def pack(rows: pd.DataFrame) -> Histories:
+        return Histories.of(rows.sort_values("claim_id"), encodings, whole_future)
+
+    return share(book.frame.drop("later"), pack, cache)
+
+
+def subsets(settings: ClaimSettings) -> list[tuple[int, ...]]:
+    """The sets of modifiers to try, smallest first, as places among the features."""
+    places = range(len(settings.features))
+    if settings.modifiers == "search":
+        return [subset for size in places for subset in combinations(places, size + 1)]
+    return [tuple(i for i in places if settings.features[i] in settings.modifiers)]
+
+
+def cross_validate(
+    claims: DataFrame,
+    models: Sequence[tuple[str, tuple[int, ...]]],
+    ages: Sequence[int],
+    settings: ClaimSettings,
+) -> pd.DataFrame:
+    """A row for each model, set of modifiers and age, with the means over its test claims."""
+    trials = [
+        study.Trial(*model, age, fold)
+        for model in models
+        for age in ages
+        for fold in range(study.FOLDS)
+    ]
+    slots, rules, sums = task_slots(claims.sparkSession), settings._rules, []
+    for first in range(0, len(trials), size := _TRIALS_A_SLOT * slots):
+        progress(f"Cross-validating: {first:,} of {counted(len(trials), 'fit')}")
+        wave = trials[first : first + size]
+        sums += fan_out(
+            claims.sparkSession,
+            wave,
+            lambda t, c: study.run(t, c, rules),
+            shared=claims,
+            most_tasks=4 * slots,
+        )
+    keys = pd.DataFrame(
+        [(t.model, t.modifiers, t.age) for t in trials], columns=["model", "modifiers", "age"]
+    )
+    table = keys.join(pd.DataFrame(sums)).groupby([*keys.columns], sort=False, as_index=False).sum()
+    means = ["mse", "mae", "mean_actual", "mean_predicted"]
+    return table.assign(**table[means].div(table["claims"], axis=0))
+
+
+def best_subset(table: pd.DataFrame) -> tuple[int, ...]:
+    """The lowest MSE summed over ages; of equals, the smallest."""
+    totals = table[table["model"] == study.BOOSTER].groupby("modifiers", sort=False)["mse"].sum()
+    return totals.index[(totals <= totals.min() * (1 + 1e-9)).argmax()]
+
+
+def named(table: pd.DataFrame, settings: ClaimSettings) -> pd.DataFrame:
+    names = [", ".join(settings.features[i] for i in subset) for subset in table["modifiers"]]
+    return table.assign(
+        modifiers=pd.Series(names, table.index).where(table["model"] == study.BOOSTER)
+    )

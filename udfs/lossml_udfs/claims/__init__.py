@@ -1,0 +1,1 @@
+"""Claim-level reserves by boosted varying coefficients (Zhu; Zhou and Hooker)."""

@@ -1,0 +1,1 @@
+"""Triangle reserves by Bayesian shrinkage, after Venter."""
