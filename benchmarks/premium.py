@@ -1,7 +1,7 @@
 """The premium job on real data.
 
 python benchmarks/premium.py overhead [BOOTSTRAP]   the job against the same fits in a process pool
-python benchmarks/premium.py fremtpl2               on one worker, and then distributed
+python benchmarks/premium.py fremtpl2 [worker | distributed]
 """
 
 import multiprocessing
@@ -65,7 +65,7 @@ def overhead(bootstrap: int) -> None:
     )
 
 
-def fremtpl2() -> None:
+def fremtpl2(paths: list[str]) -> None:
     tree = load(DATA.parent / "examples/fremtpl2.toml").risk_tree
     columns = {"policy_id": "IDpol", "exposure": "Exposure", "loss": "ClaimAmount"}
     settings = {
@@ -74,7 +74,8 @@ def fremtpl2() -> None:
         "cap": tree.cap,
         "columns": columns,
     }
-    for path, most in (("one worker", 2_000_000), ("distributed", 100_000)):
+    for path in paths or ["worker", "distributed"]:
+        most = {"worker": 2_000_000, "distributed": 100_000}[path]
         comparison = PremiumComparison(**settings, models=["glm", "xgboost"], max_worker_rows=most)
         seconds, model = timed(comparison.fit, tree.records, tree.claims)
         print(f"{path}: {seconds:.0f} s", scores(model), *model.summary.notes, sep="\n", flush=True)
@@ -82,6 +83,6 @@ def fremtpl2() -> None:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["fremtpl2"]:
-        fremtpl2()
+        fremtpl2(sys.argv[2:])
     else:
         overhead(int(sys.argv[2]) if sys.argv[2:] else 0)

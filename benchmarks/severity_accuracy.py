@@ -112,7 +112,7 @@ def no_signal() -> None:
 
 
 def real_books() -> dict[str, tuple[pd.DataFrame, list[str], list[str]]]:
-    belgian = pd.read_parquet(DATA / "bemtpl97.parquet").query("nclaims == 1")
+    belgian = pd.read_parquet(DATA / "bemtpl97.parquet").query("nclaims == 1", engine="python")
     wisconsin = pd.read_csv(DATA / "wisconsin_property_claims.csv").drop_duplicates()
     wisconsin = wisconsin.rename(columns={"Claim": "amount"}).query("amount > 0")
     keys = ["CountyCode", "EntityType", "CoverageCode"]

@@ -48,4 +48,6 @@ class SplitSettings(Settings):
 
     def _split(self, draw: Column) -> Column:
         """The index in SPLITS of a row with this draw."""
+        if self._train_share == 1:  # and so Spark need not hash the rows
+            return F.lit(0)
         return F.when(draw < self._train_share, 0).when(draw < 1 - self.test_share, 1).otherwise(2)

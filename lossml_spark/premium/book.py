@@ -1,5 +1,6 @@
 """Read a book for premium models: one row for each policy and set of feature values."""
 
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,7 @@ from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Check
 from lossml_spark.summary import counted
 from lossml_udfs.premium import rows as arrays
+from lossml_udfs.premium.model import Model
 
 _MOST_LEVELS = 1000
 _LEAST_LOSSES = 30
@@ -46,6 +48,20 @@ class Book:
             return arrays.Rows.of(table.sort_values(order), inputs)
 
         return share(self.frame.where(F.col("draw") < most_rows / self.rows), pack, cache)
+
+    def off_balance(self, load: Callable[[], Model]) -> float:
+        """Losses over a model's premiums. Boosters stopped early fall short by several percent."""
+        inputs = self.inputs
+
+        def totals(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+            model = load()
+            for rows in (arrays.Rows.of(batch, inputs) for batch in batches):
+                yield pd.DataFrame(
+                    {"loss": [rows.loss.sum()], "premium": model.predict(rows.x) @ rows.exposure}
+                )
+
+        sums = self.frame.mapInPandas(totals, "loss double, premium double")
+        return sums.agg(F.sum("loss") / F.sum("premium")).collect()[0][0]
 
 
 def read_book(

@@ -30,6 +30,7 @@ from lossml_udfs.premium.study import MODELS, Fit, Tested, tables_of
 SAMPLE_ROWS = 100_000
 _DISTRIBUTED = ("glm", "xgboost")
 _RELATIVITY_DECIMALS = 3  # of its log: bounds the steps that the driver holds
+_MLLIB_START = 0.1  # its first guess for a row with no loss, so the best mean to scale labels to
 _TRAINING_SCHEMA = "loss double, exposure double, held_out boolean, features array<double>"
 
 
@@ -179,9 +180,15 @@ def _glm(rows: DataFrame, terms: list[linear.Term], fit: Fit, mean: float, losse
         linkPower=0.0,
         weightCol="weight",
         regParam=linear.RIDGE / losses,
-        tol=1e-4,
+        tol=1e-3,
     )
-    fitted = learner.fit(rows.withColumn("features", array_to_vector(F.col("features"))))
+    columns = {
+        "features": array_to_vector(F.col("features")),
+        "label": F.col("label") * _MLLIB_START,
+    }
+    fitted = learner.fit(rows.withColumns(columns).localCheckpoint())  # it reads them at every step
     if fitted.summary.numIterations >= learner.getMaxIter():
         raise InputError("MLlib's Tweedie GLM did not converge: set a cap, or group rare levels.")
-    return linear.Glm(terms, fitted.coefficients.toArray(), fitted.intercept + float(np.log(mean)))
+    return linear.Glm(
+        terms, fitted.coefficients.toArray(), fitted.intercept + float(np.log(mean / _MLLIB_START))
+    )

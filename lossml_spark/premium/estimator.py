@@ -55,6 +55,10 @@ class PremiumComparison(PremiumSettings):
         name = next((name for name in worst.index if name != TARIFF), self.models[0])
         progress(f"Fitting {name} to all the data")
         state = trainer.final(next(fit for fit in fits if fit.model == name))
+        rebase = book.off_balance(lambda: MODELS[name].from_dict(state))
+        notes.append(
+            f"Fitted to all the data, {name} is multiplied by {rebase:.3f} to match the losses."
+        )
 
         scores = scores.assign(largest_gini=worst, chosen=1.0 * (scores.index == name))
         figures = {(model, "test"): row.dropna().to_dict() for model, row in scores.iterrows()}
@@ -70,6 +74,7 @@ class PremiumComparison(PremiumSettings):
             book.inputs,
             name,
             state,
+            rebase,
             Summary(metric_rows(figures), book.rejects, notes, tables),
         )
 
@@ -100,9 +105,7 @@ def _findings(
     if (least := scores["deviance"].idxmin()) != name:
         notes.append(f"By test deviance {least} is best.")
     if abs((balance := scores["balance"][name]) - 1) > 0.05:
-        notes.append(
-            f"On test data {name} charges {balance:.0%} of the losses: rebase it before use."
-        )
+        notes.append(f"On test data {name} charges {balance:.0%} of the losses, before that.")
     if "importance" in tables:
         for booster, ranked in tables["importance"].groupby("model", sort=False):
             notes.append(

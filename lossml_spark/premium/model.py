@@ -30,6 +30,7 @@ class PremiumModel(StoredModel):
         inputs: list[rows.Input],
         name: str,
         fitted: dict[str, Any],
+        rebase: float,
         summary: Summary | None = None,
     ) -> None:
         self._settings, self._inputs, self._fitted, self._summary = (
@@ -39,7 +40,7 @@ class PremiumModel(StoredModel):
             summary,
         )
         self._features = [Feature(one.name, one.levels is None) for one in inputs]
-        self.name = name
+        self._rebase, self.name = rebase, name
 
     def transform(self, policies: Input) -> DataFrame:
         """Add `pure_premium`, for one unit of exposure, and `fallback`.
@@ -64,7 +65,10 @@ class PremiumModel(StoredModel):
         known = [(f, one.levels or []) for f, one in zip(self._features, inputs, strict=True)]
         premium = F.pandas_udf(predict, "double")(values)  # type: ignore[call-overload]
         return table.frame.withColumns(
-            {"pure_premium": premium, "fallback": fallback(table, known, self._log_checks(table))}
+            {
+                "pure_premium": premium * self._rebase,
+                "fallback": fallback(table, known, self._log_checks(table)),
+            }
         )
 
     def _open(self, policies: Input) -> Table:
@@ -94,9 +98,16 @@ class PremiumModel(StoredModel):
             "inputs": [asdict(one) for one in self._inputs],
             "name": self.name,
             "fitted": self._fitted,
+            "rebase": self._rebase,
         }
 
     @classmethod
     def _from_state(cls, state: Mapping[str, Any]) -> Self:
         inputs = [rows.Input(**one) for one in state["inputs"]]
-        return cls(PremiumSettings(**state["settings"]), inputs, state["name"], state["fitted"])
+        return cls(
+            PremiumSettings(**state["settings"]),
+            inputs,
+            state["name"],
+            state["fitted"],
+            state["rebase"],
+        )

@@ -43,11 +43,13 @@ def choice_notes(
     elif choice.evidence < settings.sweep.min_evidence:
         notes.append(
             f"No clear signal, so every segment has the same curve. The best scenario, {best}, "
-            f"beat it by {choice.evidence:.1f} standard errors; "
+            f"has evidence of {choice.evidence:.1f} standard errors; "
             f"sweep.min_evidence is {settings.sweep.min_evidence:g}."
         )
     else:
-        notes.append(f"Best: {best}; {choice.evidence:.1f} standard errors ahead of one curve.")
+        notes.append(
+            f"Best: {best}; evidence against one curve: {choice.evidence:.1f} standard errors."
+        )
         if choice.simplest != choice.best:
             use = (
                 "chosen"

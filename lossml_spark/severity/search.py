@@ -8,6 +8,7 @@ from math import inf
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from lossml_spark.errors import ConfigError
 from lossml_spark.severity.checkpoint import Score
@@ -98,7 +99,7 @@ def _total(score: Score) -> float:
 
 @dataclass(frozen=True)
 class Choice:
-    """`evidence` is how many standard errors the best scenario is ahead of one curve."""
+    """`evidence` is against one curve, in standard errors, allowing for the number of scenarios."""
 
     best: Scenario
     simplest: Scenario
@@ -126,7 +127,11 @@ def choose(scores: Mapping[Scenario, Score], settings: SeveritySettings) -> Choi
         )
 
     simplest = min((s for s in totals if s in close), key=complexity)
-    evidence = (totals[baseline] - totals[best]) / max(errors[baseline], 1e-3)
+    gains = totals[baseline] - np.array(list(totals.values()))
+    # With no signal a likelihood ratio averages 1, however many scenarios are tried and however
+    # lucky the best. A ratio of exp(z² / 2) is then as surprising as z standard errors.
+    overall = np.sqrt(2 * max(logsumexp(gains, b=1 / len(gains)), 0))
+    evidence = float(min(gains.max() / max(errors[baseline], 1e-3), overall))
     chosen = best if settings.sweep.choose == "best" else simplest
     chosen = chosen if evidence >= settings.sweep.min_evidence else baseline
     rows = [

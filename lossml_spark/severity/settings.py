@@ -88,7 +88,7 @@ class Sweep(Settings):
     folds: Annotated[int, Field(ge=2, le=20)] | None = None
     restarts: Count = 5
     choose: Literal["best", "simplest"] = "best"
-    min_evidence: Annotated[float, Field(ge=0)] = 2.0
+    min_evidence: Annotated[float, Field(ge=0)] = 2.5
     max_scenarios: Count = 100_000
 
     @field_validator("weights", mode="before")

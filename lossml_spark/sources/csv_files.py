@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 from collections.abc import Iterable
+from io import BufferedIOBase
 from pathlib import Path
 
 from pyspark.sql import Column, DataFrame, SparkSession
@@ -25,8 +26,8 @@ def read_csv(spark: SparkSession, path: str, text: Iterable[str]) -> DataFrame:
     name = Path(path).name
     first_line, encoding = _first_line(spark, path)
     header, delimiter = _header(name, first_line)
-    splittable = encoding == "UTF-8" and any(
-        f.stat().st_size > _SPLIT_ABOVE_BYTES for f in files_under(path)
+    multiline = (
+        encoding != "UTF-8" or is_remote(path) or any(map(_breaks_in_quotes, files_under(path)))
     )
     schema = T.StructType([T.StructField(c, T.StringType()) for c in [*header, MALFORMED]])
     frame = spark.read.option("columnPruning", False).csv(
@@ -37,7 +38,7 @@ def read_csv(spark: SparkSession, path: str, text: Iterable[str]) -> DataFrame:
         header=True,
         recursiveFileLookup=has_plain_subfolders(path),
         escape='"',
-        multiLine=not splittable,
+        multiLine=multiline,
         columnNameOfCorruptRecord=MALFORMED,
     )
     filled = F.trim(F.concat_ws("", *map(col, header))) != ""
@@ -68,8 +69,19 @@ def _first_line(spark: SparkSession, path: str) -> tuple[str, str]:
     return next(iter(found.values()), ("", "UTF-8"))
 
 
+def _open(file: Path) -> BufferedIOBase:
+    return gzip.open(file) if file.suffix == ".gz" else file.open("rb")
+
+
+def _breaks_in_quotes(file: Path) -> bool:
+    if file.stat().st_size > _SPLIT_ABOVE_BYTES:
+        return False
+    with _open(file) as lines:
+        return any(line.count(b'"') % 2 for line in lines)
+
+
 def _local_first_line(file: Path) -> tuple[str, str]:
-    with gzip.open(file) if file.suffix == ".gz" else file.open("rb") as stream:
+    with _open(file) as stream:
         head = stream.read(2**18)
     encoding = "UTF-16" if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "UTF-8"
     lines = head.decode(encoding, errors="replace").lstrip("\ufeff\r\n").splitlines()

@@ -84,3 +84,10 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setattr(extras, "find_spec", lambda name: None)
     with pytest.raises(SetupError, match=r"needs glum, lightgbm\..*pip install '\.\[premium\]'"):
         PremiumComparison(models="gbm").fit("never read.csv")
+
+
+def test_the_saved_model_charges_the_books_losses(records):
+    usable = records.where("loss >= 0 AND exposure > 0 AND value > 0")
+    model = PremiumComparison(**SETTINGS | {"columns": {}}, models="gbm").fit(usable)
+    balance = model.transform(usable).selectExpr("sum(pure_premium * exposure) / sum(loss)")
+    assert balance.first()[0] == pytest.approx(1)

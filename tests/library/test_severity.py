@@ -317,3 +317,17 @@ def test_open_claims_and_placeholder_dates_are_not_fitted(spark):
         "claims: 1 row still open, not counted.",
         "claims: 1 of 3 rows rejected: year looks like a placeholder (1).",
     ]
+
+
+def test_one_lucky_scenario_among_many_is_not_evidence():
+    settings, noise = curves(), np.tile([0.3, -0.3], 10)
+    grid = [Scenario(Regression("knn", (1.0, 1.0, 1.0), neighbors=k), 2) for k in range(2, 1000)]
+    batches = dict.fromkeys(grid, noise + 0.1) | {
+        one_curve(settings): 0 * noise,
+        grid[0]: noise - 0.25,
+    }
+    choice = choose(
+        {s: {"batch_nll": nll.tolist(), "clusters_found": 2} for s, nll in batches.items()},
+        settings,
+    )
+    assert (choice.best, choice.chosen) == (grid[0], one_curve(settings))

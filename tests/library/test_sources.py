@@ -109,3 +109,8 @@ def test_subfolders_are_read_and_a_join_counts_what_it_cannot_match(spark, tmp_p
     table = read(tmp_path / "claims", join=tmp_path / "limits.csv", on="id")
     assert sorted(map(tuple, table.frame.collect())) == [("007", 1, None), ("7", 2, 500)]
     assert table.notes == ["claims: 1 row with no match in limits.csv."]
+
+
+def test_mixed_line_ends(spark, tmp_path):
+    (path := tmp_path / "rows.csv").write_bytes(b'\xef\xbb\xbfid,n\r\n1,2\n"3",4\r\n')
+    assert [tuple(row) for row in read(path).frame.collect()] == [("1", 2), ("3", 4)]

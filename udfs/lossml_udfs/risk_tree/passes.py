@@ -1,5 +1,6 @@
 """The passes that executors make over blocks: count one level of a tree, or tally its leaves."""
 
+import math
 import pickle
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -18,6 +19,7 @@ TOTALS = (*SUMS, "records", "premium", "excess", "capped_claims")
 COUNT_SCHEMA = "cell long, " + ", ".join(f"{name} double" for name in SUMS)
 TALLY_SCHEMA = "split long, leaf long, band long, " + ", ".join(f"{name} double" for name in TOTALS)
 _BANDS_PER_LOG = 20  # the resolution of the Q-Q data
+_CELLS_IN_CACHE = 2**16
 _BLOCKS_HELD = 32
 _ROWS_AT_ONCE = 2**15  # stays in the processor's cache
 
@@ -34,6 +36,7 @@ class Frontier:
         self.offsets = np.cumsum([0, *self._widths])
         self.shape = (len(open_nodes), int(self.offsets[-1]), len(SUMS))
         self.depth = _depth(root)
+        self._pairs = list(_paired(self._widths, _CELLS_IN_CACHE // (len(open_nodes) + 1)))
 
         # For each node, the next node for each bin of its feature. A leaf leads to itself.
         steps = []
@@ -102,11 +105,20 @@ class Frontier:
         bins = self._shared_bins(block)
         slot = self._slots(bins)
         exposure = sums.reshape(-1, *self.shape[1:])[:, :, 0]
-        first_cell, cell = {width: slot * width for width in set(self._widths)}, np.empty_like(slot)
-        for own, width, offset in zip(bins, self._widths, self.offsets, strict=False):
-            np.add(first_cell[width], own, out=cell)
-            by_cell = np.bincount(cell, block.exposure, len(exposure) * width)
-            exposure[:, offset : offset + width] += by_cell.reshape(-1, width)
+        cell = np.empty_like(slot)
+        for pair in self._pairs:
+            shape = (len(exposure), *(self._widths[feature] for feature in pair))
+            within = (
+                bins[pair[0]]
+                if len(pair) == 1
+                else bins[pair[0]].astype(np.uint16) * shape[2] + bins[pair[1]]
+            )
+            np.add(np.multiply(slot, math.prod(shape[1:]), out=cell), within, out=cell)
+            by_cell = np.bincount(cell, block.exposure, math.prod(shape)).reshape(*shape[:2], -1)
+            for feature, other_axis in zip(pair, (2, 1), strict=False):
+                exposure[:, self.offsets[feature] : self.offsets[feature + 1]] += by_cell.sum(
+                    axis=other_axis
+                )
 
         # A claim adds its six sums to one cell of each feature: that is a sparse product.
         cell = bins.take(block.claim_rows, axis=1).T + self.offsets[:-1]
@@ -134,6 +146,15 @@ class Frontier:
                 node = self._steps.take(self._first_step.take(node) + own_bin)
             slot[first : first + len(rows)] = self._slot.take(node)
         return slot
+
+
+def _paired(widths: Sequence[int], most_cells: int) -> Iterator[list[int]]:
+    """Two narrow features are counted together, in one pass over the rows."""
+    order = sorted(range(len(widths)), key=widths.__getitem__)
+    while order:
+        size = 2 if math.prod(widths[feature] for feature in order[:2]) <= most_cells else 1
+        yield order[:size]
+        order = order[size:]
 
 
 def _depth(node: Node) -> int:
