@@ -65,7 +65,7 @@ def backtest(changes: list[str]) -> None:
 
 
 def speed(number: int) -> None:
-    """NUTS and MCMC as they come: 4 chains of 1,000 draws after 1,000 of warm-up, diagonal mass."""
+    """NUTS and MCMC as they come, for as many chains and draws as lossml takes."""
     jax = sampler.start_jax()
     from arviz_stats.base import array_stats
     from numpyro.infer import MCMC, NUTS
@@ -80,26 +80,17 @@ def speed(number: int) -> None:
     cells, _ = model.cells_of(triangle)
     shape = job._method.shape(triangle, job.distributions[-1])
     kept, start = np.ones(shape.size, bool), model.rough_posterior(shape, cells)[0]
-    for chains, draws in ((4, job.draws // 4),):
 
-        def fit(chains: int = chains, draws: int = draws) -> np.ndarray:
-            kernel = NUTS(potential_fn=lambda p: -sampler.log_posterior(shape, cells, kept, p))
-            chain = MCMC(
-                kernel,
-                num_warmup=draws,
-                num_samples=draws,
-                num_chains=chains,
-                chain_method="sequential",
-                progress_bar=False,
-            )
-            chain.run(jax.random.PRNGKey(0), init_params=np.tile(start, (chains, 1)))
-            return np.asarray(chain.get_samples(group_by_chain=True))
+    def fit() -> np.ndarray:
+        kernel = NUTS(potential_fn=lambda p: -sampler.log_posterior(shape, cells, kept, p))
+        lengths = {"num_warmup": job.draws // 4, "num_samples": job.draws // 4, "num_chains": 4}
+        chains = MCMC(kernel, **lengths, chain_method="sequential", progress_bar=False)
+        chains.run(jax.random.PRNGKey(0), init_params=np.tile(start, (4, 1)))
+        return np.asarray(chains.get_samples(group_by_chain=True))
 
-        seconds, found = timed(fit)
-        print(
-            f"Default NumPyro: {seconds:.1f} s, least ESS "
-            f"{array_stats.ess(found.transpose(2, 0, 1)).min():.0f}"
-        )
+    seconds, found = timed(fit)
+    ess = array_stats.ess(found.transpose(2, 0, 1)).min()
+    print(f"Default NumPyro: {seconds:.1f} s, least ESS {ess:.0f}")
     for when in ("compiling", "compiled"):
         seconds, found = timed(
             sampler.sample, shape, cells, kept, model.rough_posterior(shape, cells), job.draws, 0
