@@ -52,7 +52,11 @@ def against_scikit_learn() -> None:
         f"{x.shape[0]:,} claims, {x.shape[1]} coefficients: {fast:.2f} s against {slow:.1f} s, "
         f"{slow / fast:.0f} x"
     )
-    print(f"The largest difference in a prediction is {np.abs(found - expected).max():.1e}")
+    print(
+        f"The largest difference in a prediction is {np.abs(found - expected).max():.1e}, of up to "
+        f"{np.abs(expected).max():.1e}"
+    )
+    print(f"The median difference is {np.median(np.abs(found - expected)):.1e}")
 
 
 def run_job(*changes: str) -> None:
@@ -91,6 +95,6 @@ if __name__ == "__main__":
     {
         "booster": against_scikit_learn,
         "valuation": run_job,
-        "search": lambda: run_job("mode=study", "modifiers=search"),
+        "search": lambda: run_job("mode=study", "modifiers=search", "as_of_year=2016"),
         "large": large,
     }[sys.argv[1]]()

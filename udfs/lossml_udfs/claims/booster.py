@@ -70,6 +70,7 @@ class Ensemble:
 
 
 def fit(data: Data, rules: Rules, stages: int) -> Ensemble:
+    data = data.condensed() if rules.loss == "squared" and stages else data
     start = data.linear_fit()
     owners, roots, nodes, used = (
         [np.zeros(0, np.int64)],
@@ -89,6 +90,7 @@ def best_stages(training: Data, held_out: Data, rules: Rules) -> int:
     """Early stopping: the number of stages that does best on held-out claims, which may be none."""
     from lossml_udfs.claims import kernels
 
+    training = training.condensed() if rules.loss == "squared" else training
     start = training.linear_fit()
     residual, delta = held_out.y - held_out.x @ start, _delta(training.y - training.x @ start)
     best, least = 0, _loss(residual, rules.loss, delta)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -57,6 +58,17 @@ class Data:
         return cls(
             sparse.csr_array(rows[cell, kept, :-1]), rows[cell, kept, -1], cell, bins, counts
         )
+
+    def condensed(self) -> "Data":
+        """As sums, where the cells are few enough for that to be smaller."""
+        if self.counts is not None or 2 * len(self.bins) * self.x.shape[1] ** 2 > self.x.nnz:
+            return self
+        both = sparse.hstack([self.x, sparse.csr_array(self.y[:, None])], format="csr")
+        ends = np.searchsorted(self.cell, np.arange(len(self.bins) + 1))
+        parts = [both[first:end] for first, end in pairwise(ends)]
+        products = np.array([(part.T @ part).toarray() for part in parts])
+        counts = np.array([np.bincount(part.indices, minlength=both.shape[1]) for part in parts])
+        return Data.of_sums(products, counts, self.bins)
 
     @cached_property
     def columns(self) -> tuple[Ints | Floats, ...]:
