@@ -137,3 +137,13 @@ def test_terms_add_up_to_predicting_one_age_after_another():
         expected += x[:, column] * ahead
     assert terms.sum(axis=1) == pytest.approx(expected)
     assert not terms[claims.age == 3].any()
+
+
+def test_few_cells_are_condensed_and_still_match():
+    rng, rules = np.random.default_rng(1), Rules(min_leaf=1)
+    bins, x = rng.integers(0, 4, (500, 1)), np.column_stack([np.ones(500), rng.normal(size=500)])
+    y = x[:, 1] * bins[:, 0] + rng.normal(size=500)
+    data, order = data_of(x, y, bins)
+    assert len(data.condensed().y) == 4 * 3
+    expected = plain.fitted_values(x, y, bins, rules, 20)[order]
+    assert booster.fit(data, rules, 20).predict(data) == pytest.approx(expected, abs=1e-8)
