@@ -9,11 +9,15 @@ from lossml_spark.errors import (
     LossmlError,
     SetupError,
     TooManyRejectsError,
+    WarehouseBusyError,
 )
 from lossml_spark.evaluation.ranking import evaluate
 from lossml_spark.exposure.builder import ExposureBuilder
 from lossml_spark.premium.estimator import PremiumComparison
 from lossml_spark.premium.model import PremiumModel
+from lossml_spark.report.gallery import charts
+from lossml_spark.report.page import write_report
+from lossml_spark.report.spreadsheets import write_rating_tables
 from lossml_spark.reserving.claims.estimator import ClaimReserving
 from lossml_spark.reserving.claims.model import ClaimReserveModel
 from lossml_spark.reserving.triangles.estimator import TriangleReserving
@@ -43,6 +47,10 @@ __all__ = [
     "TooManyRejectsError",
     "TriangleReserving",
     "Warehouse",
+    "WarehouseBusyError",
+    "charts",
     "evaluate",
     "get_spark",
+    "write_rating_tables",
+    "write_report",
 ]

@@ -27,6 +27,13 @@ class TooManyRejectsError(InputError):
         self.rejects = rejects
 
 
+class WarehouseBusyError(SetupError):
+    """Another run is writing to the warehouse. The last complete run is as it was."""
+
+    def __str__(self) -> str:
+        return f"Another run is writing to {self.args[0]}: run this one again when it has ended."
+
+
 def first_line(error: Exception) -> str:
     """What Spark said, without its query plan and stack trace."""
     return str(error).strip().partition("\n")[0].partition(" SQLSTATE")[0]

@@ -6,8 +6,13 @@ from importlib.util import find_spec
 from lossml_spark.errors import SetupError
 
 
+class MissingExtraError(SetupError):
+    """An optional library is not installed."""
+
+
 def require_extra(extra: str, packages: Iterable[str]) -> None:
     if missing := sorted({package for package in packages if find_spec(package) is None}):
-        raise SetupError(
-            f"This job needs {', '.join(missing)}. In lossml's folder: pip install '.[{extra}]'"
+        raise MissingExtraError(
+            f"This job needs {', '.join(missing)}. Install lossml again with its {extra} extra, "
+            f"as in: pip install '.[{extra}]'"
         )

@@ -10,7 +10,15 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-_SPARK_TYPES = {"b": T.BooleanType(), "i": T.LongType(), "u": T.LongType(), "f": T.DoubleType()}
+from lossml_udfs.arrays import Ints
+
+_SPARK_TYPES = {
+    "b": T.BooleanType(),
+    "i": T.LongType(),
+    "u": T.LongType(),
+    "f": T.DoubleType(),
+    "M": T.TimestampType(),
+}
 
 
 def quote(name: str) -> str:
@@ -37,17 +45,28 @@ def cached(frame: DataFrame, until: ExitStack) -> DataFrame:
     return tagged.drop("_cache_tag")
 
 
-def to_spark(spark: SparkSession, table: pd.DataFrame) -> DataFrame:
-    """A small table of results as a Spark DataFrame, with NaN as null."""
-    schema = T.StructType(
+def small_schema(table: pd.DataFrame) -> T.StructType:
+    return T.StructType(
         [
             T.StructField(name, _SPARK_TYPES.get(dtype.kind, T.StringType()))
             for name, dtype in table.dtypes.items()
         ]
     )
+
+
+def to_spark(spark: SparkSession, table: pd.DataFrame) -> DataFrame:
+    """A small table of results as a Spark DataFrame, with NaN as null."""
+    schema = small_schema(table)
     if table.empty:
         return spark.createDataFrame([], schema)
     return spark.createDataFrame(table.astype(object).where(table.notna(), None), schema)
+
+
+def numbers(spark: SparkSession, name: str, values: Ints) -> DataFrame:
+    """Up to some millions of whole numbers as a frame to broadcast, sent as arrays, not rows."""
+    parts = [(values[at : at + 2**16].tolist(),) for at in range(0, len(values), 2**16)]
+    packed = spark.createDataFrame(pd.DataFrame(parts, columns=["part"]), "part array<long>")
+    return F.broadcast(packed.select(F.explode("part").alias(name)))
 
 
 def lookup(values: Iterable[float], index: Column) -> Column:

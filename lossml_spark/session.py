@@ -15,6 +15,7 @@ from pyspark.sql import SparkSession
 
 from lossml_spark.errors import SetupError
 from lossml_spark.summary import progress
+from lossml_spark.versions import code_digest
 
 _OWN = "spark.lossml.ownSession"
 _ARROW_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
@@ -57,6 +58,11 @@ def has_delta(spark: SparkSession) -> bool:
     """Whether the session itself can read and write Delta."""
     extensions = spark.conf.get("spark.sql.extensions", "") or ""
     return "DeltaSparkSessionExtension" in extensions or "DATABRICKS_RUNTIME_VERSION" in os.environ
+
+
+def environment(spark: SparkSession) -> str:
+    """What a result depends on, besides its inputs and settings."""
+    return f"code {code_digest()}, time zone {spark.conf.get('spark.sql.session.timeZone')}"
 
 
 @contextmanager

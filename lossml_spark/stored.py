@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 
 from lossml_spark.errors import InputError
+from lossml_spark.sources.paths import writing_file
 from lossml_spark.summary import Summary
 from lossml_spark.versions import FORMAT_VERSION, check_format
 from lossml_spark.warehouse.warehouse import Warehouse
@@ -17,7 +18,7 @@ from lossml_spark.warehouse.warehouse import Warehouse
 def table_state(table: pd.DataFrame) -> dict[str, Any]:
     """A small table in JSON's terms, with every digit kept."""
     return {
-        name: {"dtype": str(column.dtype), "values": [None if pd.isna(v) else v for v in column]}
+        name: {"dtype": str(column.dtype), "values": [None if pd.isna(v) else v for v in column.tolist()]}
         for name, column in table.items()
     }
 
@@ -63,11 +64,8 @@ class StoredModel(ABC):
 
     def save(self, path: str | Path) -> None:
         """Write the model to one JSON file, whole or not at all."""
-        path = Path(path)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(path.name + ".part")
-        draft.write_text(self.to_json(), encoding="utf-8")
-        draft.replace(path)
+        with writing_file(Path(path)) as draft:
+            draft.write_text(self.to_json(), encoding="utf-8")
 
     @classmethod
     def load(cls, path: str | Path | Warehouse) -> Self:

@@ -38,9 +38,10 @@ def lossml(spark, capsys):
     from lossml_jobs.cli import main
 
     def run(*arguments):
-        with pytest.raises(SystemExit) as end:
+        try:
             main([str(argument) for argument in arguments])
-        printed = capsys.readouterr()
-        return end.value.code, printed.out if end.value.code == 0 else printed.out + printed.err
+        except SystemExit as end:
+            return end.code, "".join(capsys.readouterr())
+        return 0, capsys.readouterr().out
 
     return run

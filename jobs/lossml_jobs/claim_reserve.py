@@ -2,10 +2,10 @@
 
 from typing import Literal
 
-from lossml_jobs.job import Findings, log_inputs, publish_model, publish_summary
+from lossml_jobs.job import Findings, publish_model, publish_summary
 from lossml_spark import ClaimReserving, Source
 from lossml_spark.summary import counted
-from lossml_spark.warehouse.warehouse import Run
+from lossml_spark.warehouse.run import Run
 
 
 class ClaimReserveJob(ClaimReserving):
@@ -19,7 +19,6 @@ class ClaimReserveJob(ClaimReserving):
         return "claim_study" if is_study else "claim_reserve"
 
     def run(self, run: Run) -> Findings:
-        log_inputs(run, self.claims, self.dated_payments)
         if self.logged_as == "claim_study":
             summary = self.study(self.claims, self.dated_payments)
             publish_summary(run, summary, {"study": "claim_study_ages"})

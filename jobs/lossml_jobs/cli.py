@@ -4,21 +4,25 @@ import json
 import shlex
 import sys
 from collections.abc import Sequence
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from lossml_jobs.configuration import JOBS, Configuration, load
-from lossml_jobs.demo import write_inputs
-from lossml_jobs.runner import jobs_of, open_warehouse, run_jobs
+from lossml_jobs.configuration import JOBS, Configuration, as_document, load
+from lossml_jobs.demo import SMALL_DATA, run_demo
+from lossml_jobs.export import Form, export_model, exportable
+from lossml_jobs.init import starting_configuration
+from lossml_jobs.runner import jobs_of, open_warehouse, publish_report, report_path, run_jobs
 from lossml_jobs.score import MODELS
 from lossml_jobs.terminal import hide_query_logs, say, show_table, showing_progress
-from lossml_spark import ConfigError, LossmlError, RiskTreeModel, SetupError, get_spark
+from lossml_spark import ConfigError, LossmlError, SetupError, Warehouse, write_report
 from lossml_spark.frames import col
+from lossml_spark.sources.paths import writing_file
 from lossml_spark.sources.table import Table
+from lossml_spark.summary import counted
 from lossml_spark.versions import package_version
+from lossml_spark.warehouse.retention import KEEP_DAYS
 
 app = typer.Typer(
     add_completion=False,
@@ -36,6 +40,7 @@ Location = Annotated[
 Changes = Annotated[
     list[str] | None, typer.Option("--set", help="Change a setting: section.key=value")
 ]
+Force = Annotated[bool, typer.Option("--force", help="Run in full, even if nothing has changed.")]
 DeltaJars = Annotated[
     bool, typer.Option("--delta-jars", help="Use delta-spark, with JARs from Maven.")
 ]
@@ -57,12 +62,21 @@ def _lossml(
 
 
 def _run(
-    configuration: Configuration, jobs: Sequence[str], location: str | None, delta_jars: bool
+    configuration: Configuration,
+    jobs: Sequence[str],
+    location: str | None,
+    delta_jars: bool,
+    force: bool,
 ) -> None:
     names = jobs_of(configuration, jobs)
     warehouse = open_warehouse(configuration, location, delta_jars)
-    run_jobs(configuration, names, warehouse)
-    say(f"\nTo see a table: lossml show TABLE --warehouse {shlex.quote(warehouse.location)}")
+    run_jobs(configuration, names, warehouse, force)
+    _finish(configuration, warehouse)
+
+
+def _finish(configuration: Configuration, warehouse: Warehouse) -> None:
+    publish_report(configuration, warehouse)
+    say(f"To see a table: lossml show TABLE --warehouse {shlex.quote(warehouse.location)}")
 
 
 @app.command()
@@ -72,12 +86,28 @@ def demo(
     ),
     delta_jars: DeltaJars = False,
 ) -> None:
-    """Run every job on a simulated insurer."""
-    folder = Path(open_warehouse(Configuration(), str(warehouse.absolute()), delta_jars).location)
-    with showing_progress("demo"):
-        config = write_inputs(get_spark(), folder / "demo-inputs")
-    say(f"All of the demo's data is simulated. Its configuration is {config}")
-    _run(load(config), JOBS, None, delta_jars)
+    """Run every job on a simulated insurer, and write the report."""
+    store = open_warehouse(Configuration(spark=SMALL_DATA), str(warehouse.absolute()), delta_jars)
+    _finish(run_demo(store), store)
+
+
+@app.command()
+def init(
+    file: Annotated[Path, typer.Argument(help="A file of policies, claims or triangles.")],
+    claims: Annotated[Path | None, typer.Option(help="The policies' claims, if apart.")] = None,
+    output: Annotated[Path, typer.Option(help="The file to write.")] = Path("lossml.toml"),
+    changes: Annotated[
+        list[str] | None, typer.Option("--set", help="How the files were saved, as in sheet=Data")
+    ] = None,
+) -> None:
+    """Look at a file, and write a commented configuration to start from."""
+    if output.exists():
+        raise ConfigError(f"{output} is already there: remove it, or give another --output.")
+    with showing_progress("init"):
+        text = starting_configuration(file, claims, output.parent, as_document(changes or []))
+    with writing_file(output) as draft:
+        draft.write_text(text, encoding="utf-8")
+    say(f"{text}\nWrote {output}. Check it, then: lossml run --config {shlex.quote(str(output))}")
 
 
 def _add_job_command(name: str, jobs: Sequence[str], purpose: str) -> None:
@@ -86,9 +116,10 @@ def _add_job_command(name: str, jobs: Sequence[str], purpose: str) -> None:
         config: Config,
         warehouse: Location = None,
         changes: Changes = None,
+        force: Force = False,
         delta_jars: DeltaJars = False,
     ) -> None:
-        _run(load(config, changes or []), jobs, warehouse, delta_jars)
+        _run(load(config, changes or []), jobs, warehouse, delta_jars, force)
 
 
 _add_job_command("run", JOBS, "Run each job that the configuration has a section for.")
@@ -109,6 +140,7 @@ def score(
     config: OptionalConfig = None,
     warehouse: Location = None,
     changes: Changes = None,
+    force: Force = False,
     delta_jars: DeltaJars = False,
 ) -> None:
     """Apply a fitted model to new rows. The options can also be a [score] section."""
@@ -116,7 +148,7 @@ def score(
         raise ConfigError("Name the file or table to score, or a configuration with [score].")
     options = {"records": records, "model": model}
     given = [f"score.{key}={_from_here(value)}" for key, value in options.items() if value]
-    _run(load(config, [*(changes or []), *given]), ["score"], warehouse, delta_jars)
+    _run(load(config, [*(changes or []), *given]), ["score"], warehouse, delta_jars, force)
 
 
 def _from_here(name: str) -> str:
@@ -150,42 +182,65 @@ def show(
     show_table(frame.limit(limit).toPandas(), frame.count())
 
 
-class Form(StrEnum):
-    json = "json"
-    rules = "rules"
-    sql = "sql"
-    ansi_sql = "ansi-sql"
+@app.command()
+def report(
+    output: Annotated[
+        Path | None, typer.Option(help="The file to write. Default: the warehouse's report.html")
+    ] = None,
+    run: Annotated[str | None, typer.Option(help="A run_id: the warehouse as it was then.")] = None,
+    config: OptionalConfig = None,
+    warehouse: Location = None,
+    delta_jars: DeltaJars = False,
+) -> None:
+    """Write the report again, from the warehouse."""
+    configuration = load(config)
+    store = open_warehouse(configuration, warehouse, delta_jars)
+    with showing_progress("report"):
+        path = output or (None if run else report_path(configuration))
+        page = write_report(store, path, title=configuration.title, run_id=run)
+    say(f"The report is {page}")
 
 
 @app.command()
 def export(
     model: Annotated[str, typer.Argument(help="The job that fitted it, such as risk_tree.")],
     form: Annotated[
-        Form, typer.Option("--as", help="All but json are for a risk tree.")
+        Form,
+        typer.Option(
+            "--as", help="xlsx and csv are rating tables; rules and SQL are for a risk tree."
+        ),
     ] = Form.json,
+    output: Annotated[Path | None, typer.Option(help="A file to write, or else print.")] = None,
     config: OptionalConfig = None,
     warehouse: Location = None,
     delta_jars: DeltaJars = False,
 ) -> None:
-    """Print the last fitted model: as JSON to save, as rules, or as a SQL CASE expression."""
-    kind = MODELS.get(model.replace("-", "_"))
-    if kind is None or (form is not Form.json and kind is not RiskTreeModel):
-        raise ConfigError(f"Cannot export {model!r} as {form}: see lossml export --help.")
-    fitted = kind.load(open_warehouse(load(config), warehouse, delta_jars))
-    if form is Form.json or not isinstance(fitted, RiskTreeModel):
-        print(fitted.to_json())
-    else:
-        print(
-            fitted.rules()
-            if form is Form.rules
-            else fitted.to_sql("spark" if form is Form.sql else "ansi")
-        )
+    """Export the last fitted model: as JSON to save, as rating tables, as rules or as SQL."""
+    kind = exportable(model, form)
+    export_model(kind.load(open_warehouse(load(config), warehouse, delta_jars)), form, output)
+
+
+@app.command()
+def clean(
+    keep_days: Annotated[float, typer.Option(min=0, help="Keep runs this recent.")] = KEEP_DAYS,
+    config: OptionalConfig = None,
+    warehouse: Location = None,
+    delta_jars: DeltaJars = False,
+) -> None:
+    """Delete old runs' tables. Each job's last two complete runs are always kept."""
+    store = open_warehouse(load(config), warehouse, delta_jars)
+    with showing_progress("clean"):
+        runs = store.clean(keep_days)
+    say(f"Deleted the tables of {counted(runs, 'run')} from {store.location}.")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     hide_query_logs()
     try:
         app(arguments, prog_name="lossml")
+    except SystemExit as end:
+        if end.code:  # some schedulers take any SystemExit for a failure
+            raise
     except LossmlError as error:
         say("\n".join([f"Error: {error}", *getattr(error, "__notes__", [])]), "red", stderr=True)
         sys.exit(1 if isinstance(error, SetupError) else 2)

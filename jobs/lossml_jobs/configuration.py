@@ -15,7 +15,7 @@ from lossml_jobs.risk_tree import RiskTreeJob
 from lossml_jobs.score import ScoreJob
 from lossml_jobs.severity import SeverityJob
 from lossml_jobs.triangle_reserve import TriangleReserveJob
-from lossml_spark import ConfigError
+from lossml_spark import ConfigError, Source
 from lossml_spark.settings import Settings, config_folder, explain
 from lossml_spark.sources.paths import is_remote
 
@@ -33,6 +33,8 @@ JOBS = (
 
 class Configuration(Settings):
     warehouse: str | None = None
+    title: str | None = None
+    report: bool | str = True
     spark: dict[str, str] = {}
     exposure: ExposureJob | None = None
     risk_tree: RiskTreeJob | None = None
@@ -50,6 +52,15 @@ class Configuration(Settings):
             if is_remote(given)
             else str((config_folder(info) / Path(given).expanduser()).resolve())
         )
+
+    @field_validator("report")
+    @classmethod
+    def _locate_report(cls, given: bool | str, info: ValidationInfo) -> bool | str:
+        if isinstance(given, bool):
+            return given
+        if is_remote(given):
+            raise ValueError("the report must be a file that the driver can write")
+        return str((config_folder(info) / Path(given).expanduser()).resolve())
 
     @field_validator("spark", mode="before")
     @classmethod
@@ -71,15 +82,20 @@ def _spark_settings(prefix: str, table: dict[str, Any]) -> list[tuple[str, str]]
 
 def load(file: Path | None, changes: Sequence[str] = ()) -> Configuration:
     """Read a file, apply each `section.key=value`, and check the whole."""
-    document = _read(file) if file else {}
-    for change in changes:
-        _apply(document, change)
+    document = as_document(changes, _read(file) if file else None)
     try:
         return Configuration.model_validate(
             document, context={"folder": file.parent if file else "."}
         )
     except ValidationError as error:
         raise ConfigError(f"{f'{file}: ' if file else ''}{explain(error)}") from None
+
+
+def as_document(changes: Sequence[str], document: dict[str, Any] | None = None) -> dict[str, Any]:
+    document = document or {}
+    for change in changes:
+        _apply(document, change)
+    return document
 
 
 def _read(file: Path) -> dict[str, Any]:
@@ -99,7 +115,7 @@ def _apply(document: dict[str, Any], change: str) -> None:
         raise ConfigError(f"--set {change}: write it as section.key=value.")
     *tables, key = dotted.strip().split(".")
     for name in tables:
-        if isinstance(document.get(name), str) and key in ("where", "format"):
+        if isinstance(document.get(name), str) and key in Source.model_fields:
             document[name] = {"path": document[name]}
         document = document.setdefault(name, {})
         if not isinstance(document, dict):

@@ -1,27 +1,58 @@
-"""The demo: simulate an insurer, and write its files beside a configuration for them."""
+"""The demo: simulate an insurer, write its files beside a configuration, and run that."""
 
 from importlib.resources import files
 from pathlib import Path
 
 from pyspark.sql import SparkSession
 
+from lossml_jobs.configuration import JOBS, Configuration, load
+from lossml_jobs.runner import run_jobs
+from lossml_jobs.terminal import say, showing_progress
+from lossml_spark import Warehouse
+from lossml_spark.extras import MissingExtraError
+from lossml_spark.simulate.histories import simulate_histories
 from lossml_spark.simulate.liability import simulate_liability
 from lossml_spark.simulate.motor import simulate_motor
 from lossml_spark.summary import progress
 
-_POLICIES = 80_000
+_POLICIES, _INJURY_CLAIMS = 60_000, 10_000
+# On small tables, the JVM's second compiler takes more time than it saves.
+SMALL_DATA = {
+    "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 "
+    "-XX:ReservedCodeCacheSize=512m",
+    "spark.sql.shuffle.partitions": "2",
+}
 
 
-def write_inputs(spark: SparkSession, folder: Path) -> Path:
+def run_demo(warehouse: Warehouse) -> Configuration:
+    """Run the jobs whose libraries are installed, and name the others."""
+    with showing_progress("demo"), warehouse._writing():
+        config = _write_inputs(warehouse._spark, Path(warehouse.location, "demo-inputs"))
+    say(f"All of the demo's data is simulated. Its configuration is {config}")
+    configuration, left_out = load(config), []
+    for name in JOBS:
+        try:
+            run_jobs(configuration, [name], warehouse)
+        except MissingExtraError as error:
+            left_out.append(f"{name} was not run. {error}")
+    for note in left_out:
+        say(note, "yellow")
+    return configuration
+
+
+def _write_inputs(spark: SparkSession, folder: Path) -> Path:
     """Return the path of the configuration."""
     progress("Simulating an insurer")
     motor, liability = simulate_motor(spark, _POLICIES), simulate_liability(spark)
+    injuries = simulate_histories(spark, _INJURY_CLAIMS)
     tables = {
         "policies": motor.policies,
         "claims": motor.claims,
         "liability_claims": liability.claims,
         "counties": liability.counties,
         "classes": liability.classes,
+        "injury_claims": injuries.claims,
+        "injury_payments": injuries.payments,
     }
     for name, frame in tables.items():
         frame.write.parquet(str(folder / f"{name}.parquet"), mode="overwrite")

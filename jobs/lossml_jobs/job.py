@@ -2,30 +2,49 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
 from lossml_spark import InputError
-from lossml_spark.sources.source import Source, fingerprint
+from lossml_spark.session import environment
+from lossml_spark.settings import Settings, as_list
+from lossml_spark.sources.fingerprint import fingerprint, of_files
+from lossml_spark.sources.source import Source
 from lossml_spark.sources.table import Table
-from lossml_spark.stored import StoredModel
+from lossml_spark.stored import StoredModel, table_state
 from lossml_spark.summary import Summary
-from lossml_spark.warehouse.warehouse import Run
+from lossml_spark.warehouse.run import Run
+
+_LOGGED_ROWS = 200
 
 
 @dataclass(frozen=True)
 class Findings:
-    """What the terminal shows when a job ends."""
+    """What the terminal shows when a job ends, and what the report opens with."""
 
     headline: str
     table: pd.DataFrame | None
     notes: list[str]
 
+    def to_dict(self) -> dict[str, Any]:
+        table = pd.DataFrame() if self.table is None else self.table
+        shown = table_state(table.head(_LOGGED_ROWS))
+        return {"headline": self.headline, "notes": self.notes, "table": shown, "rows": len(table)}
 
-def log_inputs(run: Run, *sources: Source | None) -> None:
-    for source in filter(None, sources):
-        run.inputs[source.path or source.table or ""] = fingerprint(run.spark, source)
-        log_inputs(run, source.join)
+
+def log_inputs(run: Run, job: Settings) -> None:
+    """Fingerprint every source that the job's settings name, before any is read."""
+    run.inputs["environment"] = environment(run.spark)
+    given = [item for _, value in job for item in as_list(value)]
+    for source in given:
+        while isinstance(source, Source):
+            name = source.path or f"table {source.table}"
+            if run.inputs.get(name, "") is not None:
+                run.inputs[name] = fingerprint(run.spark, source)
+            source = source.join
+    if saved := getattr(job, "saved_model", None):
+        run.inputs[saved] = of_files(saved)
 
 
 def publish_summary(run: Run, summary: Summary, own_names: Mapping[str, str] = {}) -> None:

@@ -1,9 +1,9 @@
 """The premium job."""
 
-from lossml_jobs.job import Findings, exposure_records, log_inputs, publish_model
+from lossml_jobs.job import Findings, exposure_records, publish_model
 from lossml_spark import PremiumComparison, Source
 from lossml_spark.summary import counted
-from lossml_spark.warehouse.warehouse import Run
+from lossml_spark.warehouse.run import Run
 
 _SHOWN = [
     "largest_gini",
@@ -21,7 +21,6 @@ class PremiumJob(PremiumComparison):
     claims: Source | None = None
 
     def run(self, run: Run) -> Findings:
-        log_inputs(run, self.records, self.claims)
         model = self.fit(self.records or exposure_records(run), self.claims)
         publish_model(run, model)
         test = model.summary.metrics.query("split == 'test'").pivot(

@@ -4,13 +4,12 @@ from typing import Any
 
 from pydantic import ValidationInfo, field_validator
 
-from lossml_jobs.job import Findings, exposure_records, log_inputs, publish_model
+from lossml_jobs.job import Findings, exposure_records, publish_model
 from lossml_spark import RiskTree, RiskTreeModel, Source
 from lossml_spark.risk_tree.model import SHAPING_SETTINGS
 from lossml_spark.settings import config_folder
-from lossml_spark.sources.source import Input
 from lossml_spark.summary import counted
-from lossml_spark.warehouse.warehouse import Run
+from lossml_spark.warehouse.run import Run
 
 _SHOWN = ["group_id", "rule", "exposure", "claims", "frequency", "severity", "pure_premium", "fse"]
 
@@ -23,14 +22,19 @@ class RiskTreeJob(RiskTree):
     @field_validator("recalibrate")
     @classmethod
     def _locate(cls, given: Any, info: ValidationInfo) -> Any:
-        return str(config_folder(info) / given) if isinstance(given, str) else given
+        return str((config_folder(info) / given).resolve()) if isinstance(given, str) else given
+
+    @property
+    def saved_model(self) -> str | None:
+        return self.recalibrate if isinstance(self.recalibrate, str) else None
 
     def run(self, run: Run) -> Findings:
-        log_inputs(run, self.records, self.claims)
-        records = self.records or exposure_records(run)
-        model = (
-            self._recalibrated(run, records) if self.recalibrate else self.fit(records, self.claims)
-        )
+        records, saved = self.records or exposure_records(run), self._saved_tree(run)
+        if saved:
+            given = self.model_fields_set & set(RiskTree.model_fields) - SHAPING_SETTINGS
+            model = saved.recalibrate(records, self.claims, **self.model_dump(include=given))
+        else:
+            model = self.fit(records, self.claims)
         run.write("risk_groups", model.groups)
         run.write("risk_tree_rating_table", model.rating_table())
         publish_model(run, model)
@@ -46,14 +50,15 @@ class RiskTreeJob(RiskTree):
             scores = ", ".join(f"{row.model} {row.value:.3f}" for row in gini.itertuples())
             notes.append(f"Gini on the test data: {scores}.")
         table = groups[[*_SHOWN, *(["loss_ratio"] if "loss_ratio" in groups else [])]]
-        if self.recalibrate:
+        if self.recalibrate and not saved:
+            notes.append("There was no tree to recalibrate, so this one was grown.")
+        if saved:
             table = table.assign(change=model.summary.tables["movement"]["change"])
         return Findings(headline, table.sort_values("pure_premium", ascending=False), notes)
 
-    def _recalibrated(self, run: Run, records: Input) -> RiskTreeModel:
-        if isinstance(self.recalibrate, str):
-            saved = RiskTreeModel.load(self.recalibrate)
-        else:
-            saved = RiskTreeModel.from_json(run.read("risk_tree_model").collect()[0]["model"])
-        given = self.model_fields_set & set(RiskTree.model_fields) - SHAPING_SETTINGS
-        return saved.recalibrate(records, self.claims, **self.model_dump(include=given))
+    def _saved_tree(self, run: Run) -> RiskTreeModel | None:
+        if self.saved_model:
+            return RiskTreeModel.load(self.saved_model)
+        if self.recalibrate and "risk_tree_model" in run.warehouse.tables():
+            return RiskTreeModel.from_json(run.read("risk_tree_model").collect()[0]["model"])
+        return None

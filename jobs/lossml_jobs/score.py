@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ValidationInfo, field_validator
 from pyspark.sql import functions as F
 
-from lossml_jobs.job import Findings, log_inputs
+from lossml_jobs.job import Findings
 from lossml_spark import (
     ClaimReserveModel,
     ConfigError,
@@ -22,7 +22,7 @@ from lossml_spark.frames import col
 from lossml_spark.settings import Settings, config_folder
 from lossml_spark.sources.screening import REASON, REMARK, ROW, RejectShare, Screening
 from lossml_spark.summary import counted, metric_rows
-from lossml_spark.warehouse.warehouse import Run
+from lossml_spark.warehouse.run import Run
 
 MODELS: dict[str, type[RiskTreeModel | SeverityModel | PremiumModel | ClaimReserveModel]] = {
     "risk_tree": RiskTreeModel,
@@ -66,8 +66,11 @@ class ScoreJob(Settings):
     def logged_as(self) -> str:
         return f"{self.kind}_score"
 
+    @property
+    def saved_model(self) -> str | None:
+        return None if self.model in MODELS else self.model
+
     def run(self, run: Run) -> Findings:
-        log_inputs(run, self.records, self.dated_payments)
         if self.model in MODELS:
             model = MODELS[self.kind].from_json(
                 run.read(f"{self.kind}_model").collect()[0]["model"]
@@ -95,12 +98,14 @@ class ScoreJob(Settings):
             for name in scored.columns
             if name in table.dtypes or name not in table.frame.columns
         ]
-        scores = run.write(f"{self.kind}_scores", accepted.select(*map(col, kept)))
+        run.write(f"{self.kind}_scores", accepted.select(*map(col, kept)))
         run.write(f"{run.job}_rejects", screening.rejects)
 
         group = _GROUPED_BY.get(self.kind, [])
-        counts = scores.groupBy(*group).agg(
-            F.count("*").alias("rows"), F.count("fallback").alias("fallbacks")
+        counts = (
+            run.written(f"{self.kind}_scores")
+            .groupBy(*group)
+            .agg(F.count("*").alias("rows"), F.count("fallback").alias("fallbacks"))
         )
         by_group = counts.toPandas().sort_values(group)
         figures = {

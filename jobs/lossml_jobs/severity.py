@@ -4,13 +4,13 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from lossml_jobs.job import Findings, log_inputs, publish_model
+from lossml_jobs.job import Findings, publish_model
 from lossml_spark import SeverityCurves, Source
 from lossml_spark.settings import as_list
 from lossml_spark.sources.source import Input
 from lossml_spark.sources.table import Table
 from lossml_spark.summary import counted
-from lossml_spark.warehouse.warehouse import Run
+from lossml_spark.warehouse.run import Run
 
 
 class SeverityJob(SeverityCurves):
@@ -19,7 +19,6 @@ class SeverityJob(SeverityCurves):
     prior: Annotated[Literal["last_run"] | Source, Field(union_mode="left_to_right")] | None = None
 
     def run(self, run: Run) -> Findings:
-        log_inputs(run, self.claims, *self.universe)
         prior, notes = self._prior(run)
         model = self.fit(self.claims, self.universe, prior=prior, checkpoint=run.warehouse)
         run.write("severity_segments", model.segments)
@@ -41,7 +40,6 @@ class SeverityJob(SeverityCurves):
 
     def _prior(self, run: Run) -> tuple[Input | None, list[str]]:
         if self.prior != "last_run":
-            log_inputs(run, self.prior)
             return self.prior, []
         if "severity_segments" not in run.warehouse.tables():
             return None, ["There is no last run to take a prior from, so one curve serves."]

@@ -1,16 +1,15 @@
 """The triangle reserve job."""
 
-from lossml_jobs.job import Findings, log_inputs, publish_summary
+from lossml_jobs.job import Findings, publish_summary
 from lossml_spark import Source, TriangleReserving
 from lossml_spark.summary import counted
-from lossml_spark.warehouse.warehouse import Run
+from lossml_spark.warehouse.run import Run
 
 
 class TriangleReserveJob(TriangleReserving):
     triangles: Source
 
     def run(self, run: Run) -> Findings:
-        log_inputs(run, self.triangles)
         summary = self.estimate(self.triangles)
         publish_summary(run, summary, {"reserves": "triangle_reserves"})
 

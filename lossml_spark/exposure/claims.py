@@ -13,11 +13,10 @@ from lossml_spark.sources.table import Check, Table, first_that_holds, key_names
 
 
 def mark_claims(
-    table: Table, policies: DataFrame, columns: ExposureColumns, as_of: date, keep_zero: bool
+    claims: DataFrame, policies: DataFrame, columns: ExposureColumns, as_of: date, keep_zero: bool
 ) -> DataFrame:
-    """Every claim as key, day, id, status and amount; `counts` marks those that cut a record."""
+    """Set each claim against its policy and the other claims; `counts` marks those that cut."""
     key = key_names(len(columns.policy_id))
-    claims = _read(table, columns, key, as_of)
     day = F.col("day")
     after_as_of = day > F.unix_date(F.lit(as_of))
     unpaid = F.col("claim_amount") == 0
@@ -52,9 +51,10 @@ def mark_claims(
     )
 
 
-def _read(table: Table, columns: ExposureColumns, key: list[str], as_of: date) -> DataFrame:
+def read_claims(table: Table, columns: ExposureColumns, as_of: date) -> DataFrame:
+    """Every claim as key, day, id, status and amount, with a reason where it is unreadable."""
     policy_id = table.require("columns.policy_id", *(columns.claim_policy_id or columns.policy_id))
-    if len(policy_id) != len(key):
+    if len(policy_id) != len(columns.policy_id):
         raise ConfigError("columns.claim_policy_id must name as many columns as columns.policy_id.")
     table.require("columns.claim_date", columns.claim_date)
     table.require("columns.claim_amount", columns.claim_amount)

@@ -2,7 +2,7 @@
 
 from datetime import date
 
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from lossml_spark.exposure.layout import ExposureColumns
@@ -11,14 +11,10 @@ from lossml_spark.sources.screening import REASON, REMARK, ROW, usable
 from lossml_spark.sources.table import Table, first_that_holds, key_names
 
 
-def mark_policies(
-    table: Table, columns: ExposureColumns, features: list[str], as_of: date, inclusive: bool
+def read_policies(
+    table: Table, columns: ExposureColumns, features: list[str], inclusive: bool
 ) -> DataFrame:
-    """Every policy row as key, start, end and features, with a reason where it is unusable.
-
-    `earns` marks the rows that give cover, and their `end` allows for later rows and `as_of`.
-    """
-    key = key_names(len(columns.policy_id))
+    """Every policy row as key, start, end and features, with a reason where it is unreadable."""
     first, last = table.date(columns.start_date), table.date(columns.end_date)
     reason = table.reason(
         [
@@ -28,7 +24,7 @@ def mark_policies(
             (last < first, f"{columns.end_date} is before {columns.start_date}"),
         ]
     )
-    rows = table.frame.select(
+    return table.frame.select(
         *table.keys(columns.policy_id),
         F.unix_date(first).alias("start"),
         (F.unix_date(last) + int(inclusive)).alias("end"),
@@ -36,7 +32,21 @@ def mark_policies(
         reason.alias(REASON),
         F.when(reason.isNotNull(), table.row()).alias(ROW),
     )
-    start, end, horizon = F.col("start"), F.col("end"), F.unix_date(F.lit(as_of)) + 1
+
+
+def first_day_after(as_of: date) -> Column:
+    return F.unix_date(F.lit(as_of)) + 1
+
+
+def mark_policies(
+    rows: DataFrame, columns: ExposureColumns, features: list[str], as_of: date, inclusive: bool
+) -> DataFrame:
+    """Set each row against its policy's others.
+
+    `earns` marks the rows that give cover, and their `end` allows for later rows and `as_of`.
+    """
+    key = key_names(len(columns.policy_id))
+    start, end, horizon = F.col("start"), F.col("end"), first_day_after(as_of)
     rows = rows.withColumn("idle", ~usable() | (end == start) | (start >= horizon))
 
     in_order = Window.partitionBy(*key).orderBy("idle", "start")

@@ -118,7 +118,7 @@ def _choose_features(table: Table, settings: TreeSettings) -> list[Feature]:
     outcomes = [columns.exposure, columns.claim_amount, columns.claim_count, columns.claim_status]
     outcomes += OUTCOME_COLUMNS if from_exposure_job else []
     for name in names:
-        if name.lower() in {outcome.lower() for outcome in outcomes if outcome}:
+        if table.find(name) in {table.find(outcome) for outcome in outcomes if outcome}:
             raise ConfigError(
                 f"{name} cannot be a feature: it gives away whether there was a claim."
             )

@@ -8,11 +8,10 @@ from typing import Any
 import pandas as pd
 from pyspark.sql import functions as F
 
-from lossml_spark.warehouse.warehouse import Warehouse
+from lossml_spark.warehouse.warehouse import PROGRESS, Warehouse
 from lossml_udfs.severity.scenarios import Scenario
 
 Score = dict[str, Any]
-_TABLE = "severity_progress"
 
 
 class Checkpoint:
@@ -21,7 +20,7 @@ class Checkpoint:
     def __init__(self, warehouse: Warehouse | None, study: str) -> None:
         self._warehouse, self._study = warehouse, study
         self._saved: dict[str, str] = {}
-        if warehouse and (table := warehouse._kept(_TABLE)) is not None:
+        if warehouse and (table := warehouse._kept(PROGRESS)) is not None:
             rows = table.where(F.col("study") == study).select("scenario", "score").collect()
             self._saved = {row["scenario"]: row["score"] for row in rows}
 
@@ -35,9 +34,10 @@ class Checkpoint:
             (self._study, _key(s), json.dumps(v)) for s, v in scores.items() if "error" not in v
         ]
         if self._warehouse and rows:
-            self._warehouse._keep(
-                _TABLE, pd.DataFrame(rows, columns=["study", "scenario", "score"])
-            )
+            table = pd.DataFrame(rows, columns=["study", "scenario", "score"])
+            # A new study replaces the last, or nightly runs would add to the table for ever.
+            self._warehouse._write(PROGRESS, table, "append" if self._saved else "overwrite")
+            self._saved |= {scenario: score for _, scenario, score in rows}
 
 
 def _key(scenario: Scenario) -> str:

@@ -7,7 +7,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from lossml_spark.errors import ConfigError, InputError
-from lossml_spark.frames import col, quote, sql_text
+from lossml_spark.frames import quote, sql_text
 from lossml_spark.settings import suggestion
 from lossml_spark.sources import values
 from lossml_spark.sources.table import Check, Table, first_that_holds
@@ -29,8 +29,12 @@ class Feature:
             return f"nanvl(DOUBLE({quote(self.name)}), NULL)"
         return values.number_sql(self.name, dtype)
 
+    def sql_in(self, table: Table) -> str:
+        own = Feature(table.find(self.name) or self.name, self.numeric)
+        return own.sql(table.dtype(self.name))
+
     def value(self, table: Table) -> Column:
-        return F.expr(self.sql(table.dtype(self.name)))
+        return F.expr(self.sql_in(table))
 
     def checks(self, table: Table) -> list[Check]:
         is_safe = not self.numeric or values.is_numeric(table.dtype(self.name))
@@ -53,7 +57,7 @@ def fallback(
         ]
         if not feature.numeric:
             listed = ", ".join(map(sql_text, levels or [""]))
-            unseen = F.expr(f"{feature.sql(table.dtype(feature.name))} NOT IN ({listed})")
+            unseen = F.expr(f"{feature.sql_in(table)} NOT IN ({listed})")
             checks.append((unseen, f"{feature.name} has an unseen level"))
         remarks.append(first_that_holds(checks))
     words = F.concat_ws("; ", *remarks)
@@ -78,7 +82,7 @@ def classify(table: Table, names: Sequence[str], categorical: Sequence[str]) -> 
 
 def _mostly_numbers(table: Table, names: list[str]) -> set[str]:
     # First characters rule out most columns cheaply. Words for "not available" start with N.
-    firsts = [F.ascii(col(name)) for name in names]
+    firsts = [F.ascii(table.column(name)) for name in names]
     lettered = [F.count_if((first > ord("9")) & ~first.isin(*b"Nn")) for first in firsts]
     rows, *counts = table.frame.agg(F.count("*"), *lettered).collect()[0]
     names = [

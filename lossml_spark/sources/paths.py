@@ -2,7 +2,12 @@
 
 import glob
 import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from lossml_spark.errors import InputError
 
 
 def is_remote(path: str) -> bool:
@@ -33,3 +38,18 @@ def spark_path(path: str) -> str:
     if is_remote(path) or not Path(path).exists():
         return path
     return re.sub(r"([*?\[\]{}])", r"\\\1", Path(path).as_posix())
+
+
+@contextmanager
+def writing_file(path: Path) -> Iterator[Path]:
+    """Give a draft to write, which then replaces the file: it is there whole or not at all."""
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield draft
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()

@@ -1,6 +1,8 @@
 """Account for every row: used, set aside for a stated cause, or rejected with a reason."""
 
-from typing import Annotated
+from collections import Counter
+from collections.abc import Mapping
+from typing import Annotated, NamedTuple
 
 from pydantic import Field
 from pyspark.sql import Column, DataFrame
@@ -17,6 +19,13 @@ ROW = "_row"  # the row as given
 RejectShare = Annotated[float, Field(ge=0, le=1)] | None
 _DEFAULT_SHARE = 0.02
 _HANDFUL = 10
+
+
+class Whole(NamedTuple):
+    """A table of which a part is screened: all of its rows, and the remarks on the other part."""
+
+    rows: int
+    other_remarks: Mapping[str, int]
 
 
 def usable() -> Column:
@@ -42,11 +51,23 @@ class Screening:
         return union(self._rejects)
 
     def screen(
-        self, table: Table, marked: DataFrame, *, may_be_empty: bool = False
+        self,
+        table: Table,
+        marked: DataFrame,
+        *,
+        may_be_empty: bool = False,
+        whole: Whole | None = None,
     ) -> tuple[DataFrame, int]:
         """Take a frame with a REASON, REMARK and ROW; give its usable rows and their count."""
-        counts = marked.groupBy(REASON, F.when(usable(), F.col(REMARK))).count().collect()
-        counts.sort(key=lambda c: (-c[2], c[0] or "", c[1] or ""))
+        found = marked.groupBy(REASON, F.when(usable(), F.col(REMARK))).count().collect()
+        tally = Counter({(reason, said): n for reason, said, n in found})
+        if whole:
+            tally.update({(None, said): n for said, n in whole.other_remarks.items()})
+            tally[None, None] += whole.rows - tally.total()
+        counts = sorted(
+            ((*words, n) for words, n in tally.items()),
+            key=lambda c: (-c[2], c[0] or "", c[1] or ""),
+        )
         reasons = {reason: rows for reason, _, rows in counts if reason}
         total, rejected = sum(c[2] for c in counts), sum(reasons.values())
         if total == 0 and not may_be_empty:

@@ -1,6 +1,6 @@
 """Where a table comes from, and how it is opened."""
 
-import hashlib
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -10,20 +10,35 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import InputError, first_line
-from lossml_spark.frames import col, quote
+from lossml_spark.errors import ConfigError, InputError, first_line
+from lossml_spark.frames import col
 from lossml_spark.session import get_spark
-from lossml_spark.settings import Names, Settings, config_folder
+from lossml_spark.settings import Names, config_folder
+from lossml_spark.sources.cells import typed
 from lossml_spark.sources.csv_files import read_csv
+from lossml_spark.sources.options import FileOptions
 from lossml_spark.sources.paths import files_under, has_plain_subfolders, is_remote, spark_path
 from lossml_spark.sources.table import MALFORMED, Table
+from lossml_spark.sources.workbooks import read_workbook
 from lossml_spark.summary import counted, progress
 from lossml_spark.warehouse.delta import delta_access
 
-_FORMATS = {".csv": "csv", ".tsv": "csv", ".txt": "csv", ".parquet": "parquet", ".pq": "parquet"}
+_FORMATS = {
+    ".csv": "csv",
+    ".tsv": "csv",
+    ".txt": "csv",
+    ".parquet": "parquet",
+    ".pq": "parquet",
+    ".xlsx": "xlsx",
+    ".xlsm": "xlsx",
+}
+_SAVED_BY_PEOPLE = {"csv": read_csv, "xlsx": read_workbook}
+_TAKES_TEXT_APART = (
+    "to_date|timestamp|split|split_part|substr|substring|left|right|regexp_[a-z]+|replace"
+)
 
 
-class Source(Settings):
+class Source(FileOptions):
     """A file, folder or catalog table.
 
     `join` adds another's columns by the key `on`, `derive` adds more, and `where` picks rows.
@@ -31,7 +46,7 @@ class Source(Settings):
 
     path: str | None = None
     table: str | None = None
-    format: Literal["csv", "parquet", "delta"] | None = None
+    format: Literal["csv", "parquet", "delta", "xlsx"] | None = None
     where: str | None = None
     derive: dict[str, str] = {}
     join: "Source | None" = None
@@ -59,6 +74,10 @@ class Source(Settings):
         return self
 
     @property
+    def _sql(self) -> str:
+        return " ".join([self.where or "", *self.derive.values()])
+
+    @property
     def _name(self) -> str:
         return self.table or Path(self.path or "").name
 
@@ -76,7 +95,7 @@ def open_table(given: Input, role: str, text: Iterable[str] = ()) -> Table:
     progress(f"Reading {source._name}")
     try:
         text = [*text, *(source.on or [])]
-        table = Table(source._name, _read(get_spark(), source, text))
+        table = _read(get_spark(), source, text)
         if source.join and source.on:
             table = _joined(table, open_table(source.join, role, text), source.on)
         return _refine(table, source)
@@ -84,30 +103,14 @@ def open_table(given: Input, role: str, text: Iterable[str] = ()) -> Table:
         raise InputError(f"{source._name}: {first_line(error)}") from None
 
 
-def fingerprint(spark: SparkSession, source: Source) -> str | None:
-    """Text that changes when the data does, or None where that cannot be known."""
-    if source.path is None:
-        try:
-            name = ".".join(quote(part.strip("`")) for part in source._name.split("."))
-            history = spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").collect()
-        except PySparkException:
-            return None
-        return f"delta version {history[0]['version']}"
-    if _format(source.path, source.format) == "delta":
-        return f"delta version {delta_access(spark).version(source.path)}"
-    if is_remote(source.path):
-        return None
-    files = [(f.name, f.stat().st_size, f.stat().st_mtime_ns) for f in files_under(source.path)]
-    return "files " + hashlib.sha256(repr(files).encode()).hexdigest()[:16]
-
-
 def _is_table_name(text: str, folder: Path) -> bool:
     path = folder / text
-    is_file_name = path.suffix.lower() in {*_FORMATS, ".gz", ".xls", ".xlsx", ".json"}
+    is_file_name = path.suffix.lower() in {*_FORMATS, ".gz", ".xls", ".json"}
     return not (is_file_name or "/" in text or "\\" in text or path.exists())
 
 
-def _format(path: str, declared: str | None) -> str:
+def format_of(source: Source) -> str:
+    path, declared = source.path or "", source.format
     if not is_remote(path) and not files_under(path):
         raise InputError(f"There is no file at {path}.")
     if declared:
@@ -117,21 +120,36 @@ def _format(path: str, declared: str | None) -> str:
     for name in [path] if is_remote(path) else map(str, files_under(path)):
         if found := _FORMATS.get(Path(name.lower().removesuffix(".gz")).suffix):
             return found
+    if Path(path).suffix.lower() in (".xls", ".xlsb", ".ods"):
+        raise InputError(f"{source._name} is not xlsx: save it as an Excel workbook or as CSV.")
     raise InputError(
-        f'Cannot tell the format of {path}: set format to "csv", "parquet" or "delta".'
+        f'Cannot tell the format of {path}: set format to "csv", "xlsx", "parquet" or "delta".'
     )
 
 
-def _read(spark: SparkSession, source: Source, text: Iterable[str]) -> DataFrame:
+def _read(spark: SparkSession, source: Source, text: Iterable[str]) -> Table:
+    kind = source.path and format_of(source)
+    if source.path and kind in _SAVED_BY_PEOPLE:
+        cells = _SAVED_BY_PEOPLE[kind](spark, source.path, source)
+        return typed(cells, source, text, _parsed(source))
+    if given := [name for name in FileOptions.model_fields if getattr(source, name)]:
+        raise ConfigError(f"{source._name}: {given[0]} is only for CSV files and workbooks.")
+    return Table(source._name, _read_typed(spark, source))
+
+
+def _parsed(source: Source) -> list[str]:
+    """The columns that the user's own SQL takes apart, and whose spelling it must know."""
+    calls = rf"(?i)(?:{_TAKES_TEXT_APART})\s*\(\s*(?:trim\s*\(\s*)?(?:`([^`]+)`|(\w+))"
+    return ["".join(name) for name in re.findall(calls, source._sql)]
+
+
+def _read_typed(spark: SparkSession, source: Source) -> DataFrame:
     if source.path is None:
         if not spark.catalog.tableExists(source._name):
             raise InputError(f"There is no file and no catalog table named {source._name!r}.")
         return spark.table(source._name)
-    match _format(source.path, source.format):
-        case "csv":
-            return read_csv(spark, source.path, text)
-        case "delta":
-            return delta_access(spark).read(source.path)
+    if format_of(source) == "delta":
+        return delta_access(spark).read(source.path)
     try:
         return spark.read.parquet(
             spark_path(source.path),
@@ -180,6 +198,9 @@ def _refine(table: Table, source: Source) -> Table:
     if source.where is None and not source.derive:
         return table
     frame = table.frame
+    for name in table.dtypes:
+        if re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", source._sql):
+            table.refuse_doubt(name)
     for name, expression in source.derive.items():
         frame = frame.withColumn(name, F.expr(expression))
     keep = F.coalesce(F.expr(source.where or "true"), F.lit(False))

@@ -1,6 +1,7 @@
 """A user's table with its name, so that every complaint can say where and why."""
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 
@@ -14,8 +15,18 @@ from lossml_spark.sources import values
 
 # Holds the text of a CSV line that has the wrong number of fields; null on the others.
 MALFORMED = "_malformed_line"
+# Column metadata: why its dates cannot be read without a setting.
+DOUBT = "lossml.doubt"
 
 Check = tuple[Column, str]  # a fault, and the reason to give for it
+
+
+def plain_name(name: str) -> str:
+    """
+    >>> plain_name("Policy ID") == plain_name("policy_id") == plain_name("PolicyID")
+    True
+    """
+    return re.sub(r"[\s_]", "", name.lower())
 
 
 def key_names(count: int) -> list[str]:
@@ -39,8 +50,12 @@ class Table:
         return {name: dtype for name, dtype in self.frame.dtypes if name != MALFORMED}
 
     def find(self, name: str) -> str | None:
-        """The column's own spelling: like Spark, lossml ignores letter case."""
-        return next((own for own in self.dtypes if own.lower() == name.lower()), None)
+        """The column's own spelling. Letter case, spaces and underscores do not matter."""
+        exact = [own for own in self.dtypes if own.lower() == name.lower()]
+        near = exact or [own for own in self.dtypes if plain_name(own) == plain_name(name)]
+        if len(near) > 1 and not exact:
+            raise InputError(f"{self.name}: {name!r} could be {' or '.join(map(repr, near))}.")
+        return near[0] if near else None
 
     def require(self, setting: str, *names: str) -> list[str]:
         """The columns that a setting names, in their own spelling."""
@@ -61,14 +76,21 @@ class Table:
         return self.require(f"columns.{setting}", *(names or [setting] * bool(self.find(setting))))
 
     def refuse_existing(self, names: Iterable[str]) -> None:
-        if taken := [own for name in names if (own := self.find(name))]:
+        if taken := [own for name in names for own in self.dtypes if own.lower() == name.lower()]:
             raise InputError(f"{self.name} already has {', '.join(taken)}: rename it to be scored.")
 
     def dtype(self, name: str) -> str:
         return self.dtypes[self.find(name) or name]
 
+    def column(self, name: str) -> Column:
+        return col(self.find(name) or name)
+
+    def refuse_doubt(self, name: str) -> None:
+        if doubt := self.frame.schema[self.find(name) or name].metadata.get(DOUBT):
+            raise InputError(doubt)
+
     def text(self, name: str) -> Column:
-        return F.expr(values.text_sql(name, self.dtype(name)))
+        return self._read(values.text_sql, name)
 
     def keys(self, names: list[str]) -> list[Column]:
         """The columns of a key as text, under the names of `key_names`."""
@@ -83,16 +105,17 @@ class Table:
         return self.text(names[0]) if names else F.lit(None).cast("string")
 
     def number(self, name: str) -> Column:
-        return F.expr(values.number_sql(name, self.dtype(name)))
+        return self._read(values.number_sql, name)
 
     def date(self, name: str) -> Column:
+        self.refuse_doubt(name)
         if self.dtype(name) == "timestamp":
             zone = self.frame.sparkSession.conf.get("spark.sql.session.timeZone")
             note = (
                 f"{self.name}: the day of {name} is taken in {zone}, by spark.sql.session.timeZone."
             )
             self.notes.extend({note} - set(self.notes))
-        return F.expr(values.date_sql(name, self.dtype(name)))
+        return self._read(values.date_sql, name)
 
     def year(self, name: str) -> tuple[Column, Check]:
         """The year of a date, or a year given as a number; and the check that it could be read."""
@@ -102,7 +125,7 @@ class Table:
         return year, (year.isNull(), f"{name} is not a year or a date (YYYY-MM-DD)")
 
     def blank(self, name: str) -> Column:
-        return F.expr(values.blank_sql(name, self.dtype(name)))
+        return self._read(values.blank_sql, name)
 
     def word(self, name: str, meanings: Mapping[str, Iterable[str]]) -> Column:
         """The meaning whose spellings include the value, or null."""
@@ -113,7 +136,9 @@ class Table:
 
     def key_checks(self, names: Iterable[str]) -> list[Check]:
         is_text = {name: self.dtype(name) in ("string", "float", "double") for name in names}
-        keys = {name: self.text(name) if text else col(name) for name, text in is_text.items()}
+        keys = {
+            name: self.text(name) if text else self.column(name) for name, text in is_text.items()
+        }
         return [(key.isNull(), f"{name} is empty") for name, key in keys.items()]
 
     def number_checks(self, name: str, *, required: bool = True) -> list[Check]:
@@ -139,6 +164,9 @@ class Table:
     def row(self) -> Column:
         """The row as the user gave it, in JSON."""
         return F.to_json(F.struct(*map(col, self.frame.columns)))
+
+    def _read(self, sql: Callable[[str, str], str], name: str) -> Column:
+        return F.expr(sql(self.find(name) or name, self.dtype(name)))
 
     def _checks(self, name: str, value: Column, kind: str, required: bool) -> list[Check]:
         unreadable = (value.isNull() & ~self.blank(name), f"{name} is not {kind}")

@@ -10,7 +10,7 @@ NUMBER = r"^ *([+-]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][+-]?[0-9]{1,2})?) *$"
 # Leading zeros mark a code, and so do more digits than a number can hold.
 CODE = r"^ *(0[0-9]+|[0-9]{19,}) *$"
 NOT_AVAILABLE = r"(?i)^ *(na|n/a|#n/a|nan|null|none)? *$"
-_ISO_DATE = r"^ *([0-9]{4}-[0-9]{1,2}-[0-9]{1,2})([ T].*)?$"
+ISO_DATE = r"^ *([0-9]{4}-[0-9]{1,2}-[0-9]{1,2})([ T].*)?$"
 
 
 def is_numeric(dtype: str) -> bool:
@@ -41,18 +41,21 @@ def number_sql(name: str, dtype: str) -> str:
         return f"IF(ABS({value}) < DOUBLE('inf'), DOUBLE({value}), NULL)"
     if is_numeric(dtype) or dtype == "boolean":
         return f"DOUBLE({value})"
-    return _extracted(name, NUMBER, "DOUBLE")  # a bare cast would read the code '12D' as 12
+    # A bare cast would read the code '12D' as 12.
+    return f"TRY_CAST(regexp_extract(CAST({value} AS STRING), '{NUMBER}', 1) AS DOUBLE)"
 
 
 def date_sql(name: str, dtype: str) -> str:
-    """A date. Text must be ISO: a bare cast would read the serial 43831 as a year."""
+    """A date, from ISO text, a spreadsheet's serial number from 1970 to 2099, or YYYYMMDD."""
     if dtype.startswith(("date", "timestamp")):
         return f"CAST({quote(name)} AS DATE)"
-    return _extracted(name, _ISO_DATE, "DATE")
-
-
-def _extracted(name: str, pattern: str, dtype: str) -> str:
-    return f"TRY_CAST(regexp_extract(CAST({quote(name)} AS STRING), '{pattern}', 1) AS {dtype})"
+    # A lambda names the text once. A bare cast would read the serial 43831 as a year.
+    days = "TRY_CAST(regexp_extract(t, '^ *([0-9]{5}|2958465)([.][0-9]*)? *$', 1) AS INT)"
+    is_serial = f"{days} BETWEEN 25569 AND 73050 OR {days} = 2958465"
+    dashed = "regexp_replace(t, '^ *((?:19|20|99)[0-9]{2})([0-9]{2})([0-9]{2}) *$', '$1-$2-$3')"
+    iso = f"TRY_CAST(regexp_extract({dashed}, '{ISO_DATE}', 1) AS DATE)"
+    serial = f"IF({is_serial}, date_add(DATE'1899-12-30', {days}), NULL)"
+    return f"transform(array({text_sql(name, dtype)}), t -> COALESCE({iso}, {serial}))[0]"
 
 
 def blank_sql(name: str, dtype: str) -> str:

@@ -1,5 +1,6 @@
 import pytest
 
+import lossml_jobs
 import lossml_spark
 from lossml_spark import ConfigError, RiskTree, SetupError
 from lossml_spark.session import check_java
@@ -24,9 +25,14 @@ def test_the_public_names():
         "TooManyRejectsError",
         "TriangleReserving",
         "Warehouse",
+        "WarehouseBusyError",
+        "charts",
         "evaluate",
         "get_spark",
+        "write_rating_tables",
+        "write_report",
     ]
+    assert lossml_jobs.__all__ == ["run"]
 
 
 def test_a_bad_argument_is_named():

@@ -4,7 +4,8 @@ from deltalake import write_deltalake
 
 from lossml_spark import InputError, SetupError, Source
 from lossml_spark.sources.features import classify
-from lossml_spark.sources.source import fingerprint, open_table
+from lossml_spark.sources.fingerprint import fingerprint
+from lossml_spark.sources.source import open_table
 from lossml_spark.sources.table import Table
 
 CSV = 'id,zip,n,x,note\n1.10,02134,1,NA,"a, ""b""\nc"\n1.1,10001,20,2.5,é\n'
@@ -70,7 +71,7 @@ def test_delta_sources_and_their_fingerprints(spark, tmp_path):
     write_deltalake(tmp_path, rows.assign(n=0), partition_by="zip")
     write_deltalake(tmp_path, rows, partition_by="zip", mode="overwrite")
     assert read(tmp_path).frame.orderBy("n").toPandas().equals(rows)
-    assert fingerprint(spark, Source(path=tmp_path)) == "delta version 1"
+    assert fingerprint(spark, Source(path=tmp_path)).startswith("delta version 1, at ")
 
 
 def test_a_delta_table_that_plain_parquet_would_misread_is_refused(spark, tmp_path):

@@ -5,7 +5,8 @@ import sys
 from pyspark.sql import functions as F
 
 from lossml_spark import Source, Warehouse, get_spark
-from lossml_spark.sources.source import fingerprint, open_table
+from lossml_spark.sources.fingerprint import fingerprint
+from lossml_spark.sources.source import open_table
 
 if __name__ == "__main__":
     quick = {
@@ -23,4 +24,4 @@ if __name__ == "__main__":
         run.write("b", spark.range(3))
     assert Warehouse("pricing").read("b").count() == 3
     assert open_table("pricing.b", "b").frame.first().run_id == run.run_id
-    assert fingerprint(spark, Source(table="pricing.b")) == "delta version 0"
+    assert fingerprint(spark, Source(table="pricing.b")).startswith("delta version 0, at ")

@@ -1,0 +1,2 @@
+def charts(*a, **k):
+    pass

@@ -1,0 +1,2 @@
+def write_rating_tables(*a, **k):
+    pass

@@ -1,0 +1,231 @@
+"""Give a file's columns their types, where nothing would be lost, however they are spelled.
+
+One pass counts each column's kinds of value. From those counts the driver decides the decimal mark
+and the order of day and month, or else that only a setting can.
+"""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lossml_spark.errors import InputError
+from lossml_spark.frames import col, quote, to_spark
+from lossml_spark.sources import spelled_dates, spelled_numbers, values
+from lossml_spark.sources.options import FileOptions, Mark, Order
+from lossml_spark.sources.spelled_numbers import Shapes
+from lossml_spark.sources.table import DOUBT, MALFORMED, Table, plain_name
+
+PADDING = " \t\u00a0"
+_ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_TOTAL = r"(?i)^ *(grand )?(totals?|sum):? *\x01[^\p{L}]*$"
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A file's rows as text. A workbook has no delimiter."""
+
+    table: Table
+    delimiter: str | None
+
+
+class _Tally:
+    """One column's values by kind; numbers also by shape, and dates by their text."""
+
+    def __init__(self) -> None:
+        self.kinds: Counter[str] = Counter()
+        self.details: dict[str, Counter[str]] = defaultdict(Counter)
+        self.examples: dict[str, str] = {}
+
+    def share(self, *kinds: str) -> float:
+        return sum(self.kinds[kind] for kind in kinds) / (self.kinds.total() or 1)
+
+    @property
+    def shapes(self) -> Shapes:
+        return Shapes(self.details["decimal"] + self.details["spelled"])
+
+
+def typed(cells: Cells, options: FileOptions, text: Iterable[str], parsed: Iterable[str]) -> Table:
+    """Numbers become numbers and dates become ISO, apart from codes and the columns in `text`.
+
+    The `parsed` columns keep their spelling.
+    """
+    table, tallies = _count(cells)
+    kept = set(map(plain_name, text))
+    kept |= {plain_name(n) for n in tallies if tallies[n].share("spelled", "date")} & set(
+        map(plain_name, parsed)
+    )
+    tallies = {name: own for name, own in tallies.items() if plain_name(name) not in kept}
+    numbers = {
+        name: own
+        for name, own in tallies.items()
+        if own.share("whole", "decimal", "spelled") > 0.5 and not own.kinds["code"]
+    }
+    for name in [name for name, own in numbers.items() if len(own.shapes.currencies) > 1]:
+        signs = " and ".join(sorted(numbers.pop(name).shapes.currencies))
+        table.notes.append(f"{table.name}: {name} mixes {signs}, so it is not read as numbers.")
+
+    frame, types = table.frame, {}
+    for name, mark in _marks(table, numbers, options.decimal, cells.delimiter).items():
+        own, shapes = numbers[name], numbers[name].shapes
+        if own.kinds["spelled"] or mark == ",":
+            frame = frame.withColumn(name, spelled_numbers.plain(col(name), mark))
+        readable = shapes.readable(mark)
+        if (
+            own.share("whole", "decimal", "spelled") == 1
+            and readable >= own.details["spelled"].keys()
+        ):
+            is_whole = all(
+                s in readable and not re.search(f"[{mark}]|9[eE]", s) for s in shapes.counts
+            )
+            types[name] = "BIGINT" if is_whole else "DOUBLE"
+    casts = {name: F.expr(f"TRY_CAST({quote(name)} AS {kind})") for name, kind in types.items()}
+    dated = {name: own.details["date"] for name, own in tallies.items() if _holds_dates(own)}
+    frame = _with_iso_dates(table, frame.withColumns(casts), dated, options.date_order)
+    return Table(table.name, frame.select(*map(col, table.frame.columns)), table.notes)
+
+
+def _count(cells: Cells) -> tuple[Table, dict[str, _Tally]]:
+    """The table trimmed, and without a row of totals; and what its columns hold."""
+    source, names = cells.table.name, list(cells.table.dtypes)
+    frame = cells.table.frame.withColumns({n: F.btrim(col(n), F.lit(PADDING)) for n in names})
+    row = F.concat_ws("\x01", *map(col, names))
+    flags = {"total": row.rlike(_TOTAL), "malformed": F.lit(False), "runaway": F.lit("")}
+    if cells.delimiter:
+        # An unclosed quote swallows the rows after it into one value, or into one malformed line.
+        mark = f"\\x{{{ord(cells.delimiter):x}}}"
+        whole_row = rf"\n([^\n\x01{mark}]*{mark}){{{max(len(names) - 1, 1)}}}"
+        swallows = row.rlike(whole_row) | F.trim(F.col(MALFORMED)).rlike(r".[\r\n]+.")
+        flags["runaway"] = F.when(swallows, F.substring(row, 1, 60))
+        flags["malformed"] = F.col(MALFORMED).isNotNull()
+    each = frame.select(
+        *(v.alias(k) for k, v in flags.items()), F.array(*map(col, names)).alias("row")
+    )
+    each = each.select(*flags, F.posexplode("row").alias("place", "value"))
+    each = each.withColumn("kind", _kind(F.col("value")))
+    counts = (
+        each.groupBy(
+            *flags, "place", "kind", _detail(F.col("value"), F.col("kind")).alias("detail")
+        )
+        .agg(F.count("*").alias("rows"), F.min(F.substring("value", 1, 40)).alias("example"))
+        .collect()
+    )
+    if runaway := min(filter(None, (found.runaway for found in counts)), default=None):
+        shown = runaway.replace("\x01", cells.delimiter)
+        raise InputError(f"{source}: a quote is never closed, in the row {shown!r}.")
+    notes = list(cells.table.notes)
+    if sum(found.rows for found in counts if found.total and found.place == 0) == 1:
+        frame, counts = frame.where(~flags["total"]), [c for c in counts if not c.total]
+        notes.append(f"{source}: its row of totals is left out.")
+    if not any(found.malformed for found in counts):
+        frame = frame.drop(MALFORMED)
+    tallies = {name: _Tally() for name in names}
+    for found in counts:
+        if found.kind != "blank" and not found.malformed:
+            own = tallies[names[found.place]]
+            own.kinds[found.kind] += found.rows
+            own.details[found.kind][found.detail] += found.rows
+            own.examples[found.detail] = found.example
+    return Table(source, frame, notes), tallies
+
+
+def _kind(value: Column) -> Column:
+    return (
+        F.when(value.isNull() | value.rlike(values.NOT_AVAILABLE), "blank")
+        .when(~value.rlike("[0-9-]"), "text")
+        .when(value.rlike(values.CODE), "code")
+        .when(value.rlike("^[+-]?[0-9]{1,18}$"), "whole")
+        .when(value.rlike(values.NUMBER), "decimal")
+        .when(value.rlike(values.ISO_DATE), "iso")
+        .when(value.rlike(spelled_dates.PATTERN), "date")
+        .when(value.rlike("|".join(spelled_numbers.PATTERNS.values())), "spelled")
+        .otherwise("text")
+    )
+
+
+def _detail(value: Column, kind: Column) -> Column:
+    like_thousands = value.rlike("^[+-]?[1-9][0-9]{0,2}[.][0-9]{3}$")
+    return (
+        F.when(kind == "decimal", F.when(like_thousands, "9.999").otherwise("9.9"))
+        .when(kind == "spelled", spelled_numbers.shape(value))
+        .when(kind == "date", F.regexp_extract(value, spelled_dates.PATTERN, 1))
+    )
+
+
+def _marks(
+    table: Table, numbers: Mapping[str, _Tally], given: Mark | None, delimiter: str | None
+) -> dict[str, Mark]:
+    """Each column's decimal mark: as set, or as it shows, or as the rest of the file does."""
+    shapes = {name: own.shapes for name, own in numbers.items()}
+    shown = {name: own.own_mark() for name, own in shapes.items()}
+    in_file = set(filter(None, shown.values()))
+    marks: dict[str, Mark] = {}
+    for name, own in shapes.items():
+        mark, doubtful = given or shown[name], own.doubtful
+        is_plain = doubtful <= numbers[name].details["decimal"].keys()
+        if doubtful and not given and delimiter is None and mark == ",":
+            mark = None  # a workbook's true numbers have a point, whatever its text has
+        elif doubtful and not mark and not own.votes(","):
+            if delimiter is None:
+                mark = "." if is_plain else None
+            elif in_file == {","}:
+                mark = "," if delimiter != "," and not own.votes(".") else None
+            elif in_file == {"."} or delimiter == "," or (is_plain and delimiter != ";"):
+                mark = "."
+        if doubtful and not mark:
+            example = numbers[name].examples[min(doubtful)]
+            raise InputError(
+                f"{table.name}: in column {name}, {example!r} may have a decimal mark or a mark of "
+                'thousands. Set decimal = "." or decimal = "," on this source.'
+            )
+        marks[name] = mark or "."
+        if doubtful and not given and (mark == "," or not is_plain):
+            note = (
+                f"{table.name}: the decimal mark is taken as {mark!r}. If it is not, set decimal."
+            )
+            table.notes.extend({note} - set(table.notes))
+    return marks
+
+
+def _holds_dates(tally: _Tally) -> bool:
+    """Split limits such as 25/50/25 look like dates, but seldom all can be."""
+    texts = tally.details["date"]
+    short = [text for text in texts if spelled_dates.has_short_year(text)]
+    real = [t for t in short if spelled_dates.read(t, "dmy") or spelled_dates.read(t, "mdy")]
+    is_real = sum(map(texts.__getitem__, real)) >= 0.95 * sum(map(texts.__getitem__, short))
+    return bool(texts) and is_real and tally.share("date", "iso", "whole") > 0.5
+
+
+def _with_iso_dates(
+    table: Table, frame: DataFrame, columns: Mapping[str, Counter[str]], given: Order | None
+) -> DataFrame:
+    """A column that could be read two ways is left as it is, and stops only a job that uses it."""
+    possible = {name: spelled_dates.possible_orders(texts) for name, texts in columns.items()}
+    in_file = {orders[0] for orders in possible.values() if len(orders) == 1}
+    for name, texts in columns.items():
+        orders = possible[name]
+        orders = [given] if given else [o for o in orders if in_file == {o}] or orders
+        readings = {text: {spelled_dates.read(text, order) for order in orders} for text in texts}
+        if doubtful := sorted(text for text, days in readings.items() if len(days) != 1):
+            cause = f"{doubtful[0]!r} can be read more than one way"
+            doubt = (
+                f"{table.name}: in column {name}, "
+                f"{cause if orders else 'some dates have the day first and some the month'}. "
+                'Set date_order = "dmy", "mdy" or "ymd" on this source.'
+            )
+            frame = frame.withMetadata(name, {DOUBT: doubt})
+            continue
+        days = [(text, str(day)) for text, (day,) in readings.items() if day]
+        iso = to_spark(frame.sparkSession, pd.DataFrame(days, columns=["_day", "_iso"]))
+        day, time = (F.regexp_extract(col(name), spelled_dates.PATTERN, i) for i in (1, 2))
+        frame = frame.withColumn("_day", day).join(F.broadcast(iso), "_day", "left")
+        respelled = F.concat("_iso", F.regexp_replace(time, "^(, |:)", " "))
+        frame = frame.withColumn(name, F.coalesce(respelled, col(name))).drop("_day", "_iso")
+        said = [f"dates are read {_ORDER_WORDS[orders[0]]}"] * (not given and len(orders) == 1)
+        said += ["two-digit years are 1950 to 2049"] * any(map(spelled_dates.has_short_year, texts))
+        table.notes.extend(sorted({f"{table.name}: {words}." for words in said} - set(table.notes)))
+    return frame

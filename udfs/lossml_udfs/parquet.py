@@ -1,0 +1,66 @@
+"""Copy a Parquet file without the rows of some keys, a batch at a time."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from xxhash import xxh64_intdigest
+
+from lossml_udfs.arrays import Ints
+
+_BATCH = 2**19
+_SPARKS_SEED = 42
+
+
+def key_hashes(keys: pa.RecordBatch) -> Ints:
+    """Spark's xxhash64 of text columns with no nulls. A run of one key is hashed once.
+
+    >>> key_hashes(pa.record_batch({"a": ["Spark", "Spark"]})).tolist()
+    [-4294468057691064905, -4294468057691064905]
+    """
+    is_new = np.zeros(len(keys), bool)
+    is_new[:1] = True
+    for column in keys.columns:
+        is_new[1:] |= pc.not_equal(column[1:], column[:-1]).to_numpy(zero_copy_only=False)
+    hashes = [_SPARKS_SEED] * int(is_new.sum())
+    for column in keys.filter(is_new).columns:
+        texts = column.cast(pa.binary()).to_numpy(zero_copy_only=False)
+        hashes = list(map(xxh64_intdigest, texts, hashes))
+    return np.array(hashes, np.uint64).view(np.int64)[np.cumsum(is_new) - 1]
+
+
+def copy_without(old: Path, key: Sequence[str], stale: Ints, new: Path) -> bool:
+    """Whether `old` has a row whose key's hash is stale. If so, `new` gets any that are left."""
+    file, known = pq.ParquetFile(old), pd.Index(stale)
+    metadata, batches = file.metadata, file.iter_batches(_BATCH, columns=key, use_threads=False)
+    hashes = (key_hashes(batch.select(key)) for batch in batches)
+    keep = np.concatenate([np.ones(0, bool), *(~pd.Index(own).isin(known) for own in hashes)])
+    if keep.all() or not keep.any():
+        return not keep.all()
+    # Text of few values is copied as indexes into its dictionary, and other text as it is.
+    columns = [metadata.row_group(0).column(i) for i in range(metadata.num_columns)]
+    text = [column for column in columns if column.physical_type == "BYTE_ARRAY"]
+    varied = {c.path_in_schema for c in text if c.total_uncompressed_size > 2 * c.num_values}
+    file = pq.ParquetFile(
+        old,
+        read_dictionary={column.path_in_schema for column in text} - varied,
+        coerce_int96_timestamp_unit="us",
+    )
+    with pq.ParquetWriter(
+        new,
+        file.schema_arrow,
+        use_dictionary=[c.path_in_schema for c in columns if c.path_in_schema not in varied],
+        store_schema=False,
+        write_statistics=False,
+    ) as writer:
+        # Spark looks here to learn which calendar the dates are in.
+        writer.add_key_value_metadata(file.metadata.metadata or {})
+        start = 0
+        for batch in file.iter_batches(_BATCH, use_threads=False):
+            writer.write_batch(batch.filter(keep[start : start + len(batch)]))
+            start += len(batch)
+    return True
