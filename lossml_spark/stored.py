@@ -18,7 +18,10 @@ from lossml_spark.warehouse.warehouse import Warehouse
 def table_state(table: pd.DataFrame) -> dict[str, Any]:
     """A small table in JSON's terms, with every digit kept."""
     return {
-        name: {"dtype": str(column.dtype), "values": [None if pd.isna(v) else v for v in column.tolist()]}
+        name: {
+            "dtype": str(column.dtype),
+            "values": [None if pd.isna(v) else v for v in column.tolist()],
+        }
         for name, column in table.items()
     }
 

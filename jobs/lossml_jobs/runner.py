@@ -8,6 +8,7 @@ from lossml_jobs.configuration import JOBS, Configuration, load
 from lossml_jobs.job import log_inputs
 from lossml_jobs.terminal import say, show_findings, showing_progress
 from lossml_spark import ConfigError, Warehouse, get_spark, write_report
+from lossml_spark.sources.screening import counting_rows
 
 DEFAULT_WAREHOUSE = "./warehouse"
 
@@ -63,8 +64,9 @@ def run_jobs(
                     written |= run.last.outputs
                     say(f"{name}: skipped, since nothing has changed since run {run.last.run_id}.")
                     continue
-                findings = job.run(run)
-                run.findings = findings.to_dict()
+                with counting_rows() as counts:
+                    findings = job.run(run)
+                run.findings = findings.to_dict() | {"data": [[n, *c] for n, c in counts.items()]}
             written |= run.outputs
             show_findings(name, findings, run.outputs, time.monotonic() - started)
 

@@ -21,13 +21,11 @@ class SeverityJob(SeverityCurves):
     def run(self, run: Run) -> Findings:
         prior, notes = self._prior(run)
         model = self.fit(self.claims, self.universe, prior=prior, checkpoint=run.warehouse)
-        run.write("severity_segments", model.segments)
-        run.write("severity_clusters", model.clusters)
-        run.write("severity_territories", model.territories())
+        tables = model._rating_tables()
+        for name, rows in tables.items():
+            run.write(f"severity_{name}", rows)
         table = model.clusters
-        if self.family == "lognormal":
-            ilfs = model.ilfs()
-            run.write("severity_ilfs", ilfs)
+        if (ilfs := tables.get("ilfs")) is not None:
             top = ilfs[ilfs["limit"] == ilfs["limit"].max()]
             name = f"ILF {top['base_limit'].iloc[0]:,.0f} to {top['limit'].iloc[0]:,.0f}"
             table = table.assign(**{name: top["ilf"].to_numpy()})

@@ -2,11 +2,9 @@
 
 import logging
 import math
-import re
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import pandas as pd
 from rich import box
@@ -15,12 +13,12 @@ from rich.table import Table
 from rich.text import Text
 
 from lossml_jobs.job import Findings
+from lossml_spark.formatting import cell_text, is_number_column
 
 _PLAIN = {"markup": False, "highlight": False, "emoji": False}
 _PIPE_WIDTH = 200
 _SUMMARY_ROWS = 20
 _NARROWEST_TEXT = 30
-_PERCENTAGES = {"fse", "change", "loss_ratio"}
 
 
 def _console(*, stderr: bool = False) -> Console:
@@ -82,8 +80,8 @@ def show_table(rows: pd.DataFrame, total: int) -> None:
     shown: list[list[str]] = []
     hidden: list[str] = []
     for name, column in rows.items():
-        is_number = pd.api.types.is_numeric_dtype(column) and column.dtype != bool
-        cells = [_cell(value, name) for value in column]
+        is_number = is_number_column(column)
+        cells = [cell_text(value, name) for value in column]
         width = max(map(len, [name, *cells]))
         width = width if is_number else min(width, max(_NARROWEST_TEXT, len(name)))
         if hidden or (shown and width > room):
@@ -106,23 +104,3 @@ def show_table(rows: pd.DataFrame, total: int) -> None:
         say(f"The first {len(rows):,} of {total:,} rows.", "dim")
     if hidden:
         say(f"No room for: {', '.join(hidden)}. Pick with lossml show --columns.", "dim")
-
-
-def _is_label(column: str) -> bool:
-    """Years and ids take no thousands separator."""
-    return re.search(r"(?i)year|origin|^id|id$", column) is not None
-
-
-def _cell(value: Any, column: str) -> str:
-    if pd.api.types.is_scalar(value) and pd.isna(value):
-        return ""
-    if isinstance(value, float):
-        if column in _PERCENTAGES:
-            return f"{value:.1%}"
-        if value.is_integer():
-            return f"{value:,.0f}"
-        return f"{value:,.2f}" if abs(value) >= 100 else f"{value:#.4g}"
-    if isinstance(value, int) and not isinstance(value, bool) and not _is_label(column):
-        return f"{value:,}"
-    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value)[:2001])
-    return text if len(text) <= 2000 else text[:2000] + "..."

@@ -1,2 +1,180 @@
-def write_report(*a, **k):
-    pass
+"""The report: one HTML page that needs no other file, made from the warehouse alone."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from lossml_spark.errors import InputError
+from lossml_spark.formatting import cell_text, is_number_column
+from lossml_spark.report import movement
+from lossml_spark.report.gallery import painters
+from lossml_spark.report.results import Results, of_run
+from lossml_spark.sources.paths import is_remote, writing_file
+from lossml_spark.stored import table_from_state
+from lossml_spark.summary import progress
+from lossml_spark.versions import package_version
+from lossml_spark.warehouse.log import Entry, complete_by_job
+from lossml_spark.warehouse.names import is_path
+from lossml_spark.warehouse.retention import CLEAN, as_input, expired
+from lossml_spark.warehouse.warehouse import Warehouse
+
+_TITLES = {
+    "exposure": "Exposure",
+    "risk_tree": "Risk groups",
+    "severity": "Severity curves",
+    "premium": "Premium models",
+    "triangle_reserve": "Triangle reserves",
+    "claim_reserve": "Claim reserves",
+    "claim_study": "Claim reserve study",
+}
+_MOST_MOVED = 15
+
+
+@dataclass
+class _Section:
+    run: Entry
+    table: dict[str, Any]
+    data: dict[str, Any]
+    rejects: dict[str, Any]
+    pictures: list[dict[str, str]]
+    checked: Entry | None = None  # a later run that found nothing to do
+    earlier: Entry | None = None
+    causes: list[str] = field(default_factory=list)
+    moved: dict[str, Any] | None = None
+
+
+def write_report(
+    warehouse: Warehouse,
+    path: str | Path | None = None,
+    *,
+    title: str | None = None,
+    run_id: str | None = None,
+) -> Path:
+    """Write the page for each job's last complete run, or as things stood when `run_id` ended.
+
+    By default it is `report.html`, in the warehouse where that is a local folder.
+    """
+    from jinja2 import Environment, StrictUndefined
+
+    entries = _up_to(warehouse, run_id)
+    runs = complete_by_job(entries)
+    order = [job for job in dict.fromkeys([*_TITLES, *runs]) if job in runs]
+    if not order:
+        raise InputError(f"{warehouse.location} has no complete run to report.")
+    pages = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    pages.filters |= {"job": _title, "time": lambda time: f"{time:%Y-%m-%d %H:%M} UTC"}
+    page = pages.from_string(
+        files("lossml_spark.report").joinpath("page.html").read_text("utf-8")
+    ).render(
+        title=title or "Loss models",
+        location=warehouse.location,
+        version=package_version(),
+        last=entries[-1],
+        cautions=list(_cautions(entries)),
+        sections=[_section(warehouse, runs[job], entries) for job in order],
+        settings=movement.flattened,
+    )
+    is_local = is_path(warehouse.location) and not is_remote(warehouse.location)
+    name = f"report-{run_id}.html" if run_id else "report.html"
+    target = Path(path or Path(warehouse.location if is_local else ".", name)).resolve()
+    with writing_file(target) as draft:
+        draft.write_text(page, encoding="utf-8")
+    return target
+
+
+def _title(job: str) -> str:
+    scored = job.removesuffix("_score")
+    return _TITLES.get(job) or f"Scores from {_TITLES.get(scored, scored).lower()}"
+
+
+def _up_to(warehouse: Warehouse, run_id: str | None) -> list[Entry]:
+    entries = [entry for entry in warehouse._log() if entry.job != CLEAN]
+    ids = [entry.run_id for entry in entries]
+    if run_id and run_id not in ids:
+        raise InputError(f"{warehouse.location} has no run {run_id}: see lossml show runs.")
+    entries = entries[: ids.index(run_id) + 1] if run_id else entries
+    for runs in complete_by_job(entries).values():
+        warehouse._versions(runs[-1].run_id)  # refuses a run that has been cleaned away
+    return entries
+
+
+def _cautions(entries: Sequence[Entry]) -> Iterator[str]:
+    """Where the results shown are not those that a reader would take them for."""
+    shown = {job: runs[-1] for job, runs in complete_by_job(entries).items()}
+    for job, last in {entry.job: entry for entry in entries}.items():
+        if last.status == "failed":
+            instead = " The results here are from the run before." * (job in shown)
+            yield f"{_title(job)}: the last run failed. {last.error}{instead}"
+    for job, run in shown.items():
+        for other in shown.values():
+            read = other.outputs.keys() & run.inputs.keys() if other is not run else set()
+            if any(run.inputs[table] != as_input(other.outputs[table]) for table in read):
+                yield f"{_title(job)}: made from an earlier run of {other.job} than the one here."
+
+
+def _section(warehouse: Warehouse, runs: Sequence[Entry], entries: Sequence[Entry]) -> _Section:
+    run, results = runs[-1], of_run(warehouse, runs[-1])
+    progress(f"Drawing {run.job}")
+    data = pd.DataFrame(run.findings["data"], columns=["source", "rows", "rejected"])
+    section = _Section(
+        run,
+        _shown(table_from_state(run.findings["table"]), run.findings["rows"]),
+        _shown(data.assign(accepted=data["rows"] - data["rejected"])),
+        _shown(_reasons(warehouse, run) if data["rejected"].any() else pd.DataFrame()),
+        list(_pictures(results)),
+    )
+    last = [entry for entry in entries if entry.job == run.job][-1]
+    if last.status == "skipped":
+        section.checked = last
+    if len(runs) > 1 and runs[-2].run_id not in expired(warehouse._log()):
+        earlier = section.earlier = runs[-2]
+        moved = movement.moved((earlier, of_run(warehouse, earlier)), (run, results))
+        section.causes = movement.causes(earlier, run)
+        section.moved = _shown(moved.head(_MOST_MOVED), len(moved))
+    return section
+
+
+def _reasons(warehouse: Warehouse, run: Entry) -> pd.DataFrame:
+    """Counts alone: the rows may name people, and the page is for passing round."""
+    rejects = warehouse.read(f"{run.job}_rejects", run.run_id).groupBy("source", "reason").count()
+    counts = rejects.toPandas().rename(columns={"count": "rows"})
+    return counts.sort_values(["rows", "reason"], ascending=[False, True])
+
+
+def _shown(table: pd.DataFrame, total: int = 0) -> dict[str, Any]:
+    columns = [[cell_text(value, name) for value in own.tolist()] for name, own in table.items()]
+    return {
+        "names": list(table),
+        "is_number": [is_number_column(own) for _, own in table.items()],
+        "rows": list(zip(*columns, strict=True)),
+        "total": total,
+    }
+
+
+def _pictures(results: Results) -> Iterator[dict[str, str]]:
+    from matplotlib import rc_context
+
+    for draw in painters(results.job):
+        # The browser sets the text, so it has every script; as an image, an SVG can run nothing.
+        with rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+            try:
+                if (chart := draw(results)) is None:
+                    continue
+                chart.figure.savefig(image := io.BytesIO(), format="svg", dpi=150)
+            except Exception as error:  # the figures are published, and the rest can still be read
+                yield {
+                    "title": draw.__name__,
+                    "caption": f"Could not be drawn: {error!r}",
+                    "svg": "",
+                }
+                continue
+        svg = base64.b64encode(image.getvalue()).decode()
+        yield {"title": chart.title, "caption": chart.caption, "svg": svg}

@@ -1,2 +1,85 @@
-def write_rating_tables(*a, **k):
-    pass
+"""Rating tables as xlsx or CSV. Users' text never becomes a formula."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from lossml_spark.errors import ConfigError, InputError
+from lossml_spark.risk_tree.model import RiskTreeModel
+from lossml_spark.severity.model import SeverityModel
+from lossml_spark.sources.paths import writing_file
+from lossml_spark.sources.values import NUMBER
+
+_MOST_ROWS, _LONGEST_CELL = 2**20 - 1, 2**15 - 1
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def write_rating_tables(model: RiskTreeModel | SeverityModel, path: str | Path) -> list[Path]:
+    """A workbook with a sheet for each table; or, for rates.csv, a file rates_<table>.csv each."""
+    path = Path(path)
+    if not isinstance(model, RiskTreeModel | SeverityModel):
+        raise ConfigError("Only a risk tree and severity curves have rating tables.")
+    tables = model._rating_tables()
+    if path.suffix.lower() == ".xlsx":
+        with writing_file(path) as draft:
+            _write_workbook(tables, draft)
+        return [path]
+    if path.suffix.lower() != ".csv":
+        raise ConfigError(f"{path.name} must end in .xlsx or .csv.")
+    written = [path.with_stem(f"{path.stem}_{name}") for name in tables]
+    for file, table in zip(written, tables.values(), strict=True):
+        with writing_file(file) as draft:  # Excel needs the byte-order mark to read UTF-8
+            table.rename(columns=_inert).map(_inert).to_csv(
+                draft, index=False, encoding="utf-8-sig"
+            )
+    return written
+
+
+def _inert(value: Any) -> Any:
+    """CSV has no types, so text that a spreadsheet would run gets an apostrophe.
+
+    >>> _inert("=1+1"), _inert("-5"), _inert(-5)
+    ("'=1+1", '-5', -5)
+    """
+    is_formula = isinstance(value, str) and re.match(r"\s*[-+=@]", value)
+    return f"'{value}" if is_formula and not re.match(NUMBER, value) else value
+
+
+def _write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.styles import Font
+    from openpyxl.utils import get_column_letter
+
+    def cell(value: Any, font: Font | None = None) -> Any:
+        if not isinstance(value, str):
+            return None if pd.isna(value) else value
+        text = WriteOnlyCell(sheet, _CONTROL.sub(lambda c: f"_x{ord(c[0]):04X}_", value))
+        text.data_type = "s"
+        if font:
+            text.font = font
+        return text
+
+    widths = {
+        name: [column.astype(str).str.len().max() for _, column in table.items()]
+        for name, table in tables.items()
+    }
+    for name, table in tables.items():
+        if len(table) > _MOST_ROWS or max(widths[name]) > _LONGEST_CELL:
+            raise InputError(f"{name} has more rows, or a longer text, than xlsx holds: use CSV.")
+    book = Workbook(write_only=True)
+    for name, table in tables.items():
+        sheet = book.create_sheet(name)
+        sheet.freeze_panes = "A2"
+        for place, (header, own) in enumerate(table.items()):
+            width = min(widths[name][place], 70 if own.dtype == object else 12)
+            sheet.column_dimensions[get_column_letter(place + 1)].width = (
+                max(width, len(header)) + 2
+            )
+        sheet.append([cell(header, Font(bold=True)) for header in table])
+        for row in table.astype(object).itertuples(index=False):
+            sheet.append(list(map(cell, row)))
+    book.save(path)

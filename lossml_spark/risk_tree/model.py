@@ -135,6 +135,9 @@ class RiskTreeModel(StoredModel):
         chosen = DIALECTS[dialect]
         return case_sql(self._root, [chosen.operand(f) for f in self._features], chosen.text)
 
+    def _rating_tables(self) -> dict[str, pd.DataFrame]:
+        return {"rating_table": self.rating_table(), "groups": self.groups}
+
     def _used(self) -> dict[int, TreeFeature]:
         used = {node.split.feature for node in self._root.walk() if node.split}
         return {i: self._features[i] for i in sorted(used)}

@@ -146,6 +146,11 @@ class SeverityModel(StoredModel):
             self.segments, keys, territory, *self._limits(limits, base_limit)
         )
 
+    def _rating_tables(self) -> dict[str, pd.DataFrame]:
+        ilfs = {} if self._settings.family == "poisson" else {"ilfs": self.ilfs()}
+        places = {"territories": self.territories(), "segments": self.segments}
+        return {"clusters": self.clusters, **ilfs, **places}
+
     def _limits(
         self, limits: Sequence[float] | None, base: float | None
     ) -> tuple[Sequence[float], float]:

@@ -1,7 +1,9 @@
 """Account for every row: used, set aside for a stated cause, or rejected with a reason."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Annotated, NamedTuple
 
 from pydantic import Field
@@ -26,6 +28,19 @@ class Whole(NamedTuple):
 
     rows: int
     other_remarks: Mapping[str, int]
+
+
+_COUNTS: ContextVar[dict[str, tuple[int, int]]] = ContextVar("counts")
+
+
+@contextmanager
+def counting_rows() -> Iterator[dict[str, tuple[int, int]]]:
+    """The rows and the rejects of each table that is screened within the block."""
+    token = _COUNTS.set({})
+    try:
+        yield _COUNTS.get()
+    finally:
+        _COUNTS.reset(token)
 
 
 def usable() -> Column:
@@ -73,6 +88,7 @@ class Screening:
         if total == 0 and not may_be_empty:
             raise InputError(" ".join([f"{table.name} has no rows to use.", *table.notes]))
 
+        _COUNTS.get({})[table.name] = total, rejected
         pinned = pin_reason(marked)
         rejects = pinned.where(~usable()).select(
             F.lit(table.name).alias("source"),

@@ -10,19 +10,10 @@ from lossml_udfs.arrays import Bools, Floats
 from lossml_udfs.triangles import model, penalised
 from lossml_udfs.triangles.distributions import DISTRIBUTIONS
 from lossml_udfs.triangles.model import SHRUNK, Cells, Shape
+from lossml_udfs.triangles.quantiles import QUANTILES
 from lossml_udfs.triangles.sampler import Posterior, sample
 from lossml_udfs.triangles.triangle import HopelessError, Triangle
 
-QUANTILES = {
-    "p05": 0.05,
-    "p25": 0.25,
-    "p50": 0.5,
-    "p75": 0.75,
-    "p90": 0.9,
-    "p95": 0.95,
-    "p99": 0.99,
-    "p99_5": 0.995,
-}
 _IDLE_BELOW = 1.0  # posterior deviations from zero
 _OUTCOMES_A_DRAW = 5  # process noise is cheap, and the far quantiles need many outcomes
 
