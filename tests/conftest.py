@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -45,3 +46,11 @@ def lossml(spark, capsys):
         return 0, capsys.readouterr().out
 
     return run
+
+
+@pytest.fixture(scope="session")
+def format_1(tmp_path_factory):
+    """A simulated insurer's inputs, warehouse and saved models: see fixtures/make_fixture.py."""
+    folder = tmp_path_factory.mktemp("format_1")
+    shutil.unpack_archive(Path(__file__).with_name("fixtures") / "format_1.zip", folder)
+    return folder

@@ -38,4 +38,7 @@ class ClaimReserveJob(ClaimReserving):
             f"A reserve of {total['reserve']:,.0f} for {counted(total['claims'], 'claim')} "
             f"reported by the end of {self.as_of_year}."
         )
-        return Findings(headline, totals.dropna(axis=1, how="all"), model.summary.notes)
+        shown = totals.assign(origin=[*totals["origin"][:-1].astype(int).astype(str), "total"])
+        if not totals["later_paid"].any():
+            shown = shown.drop(columns="later_paid")
+        return Findings(headline, shown.dropna(axis=1, how="all"), model.summary.notes)

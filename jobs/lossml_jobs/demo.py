@@ -3,7 +3,7 @@
 from importlib.resources import files
 from pathlib import Path
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from lossml_jobs.configuration import JOBS, Configuration, load
 from lossml_jobs.runner import run_jobs
@@ -15,7 +15,7 @@ from lossml_spark.simulate.liability import simulate_liability
 from lossml_spark.simulate.motor import simulate_motor
 from lossml_spark.summary import progress
 
-_POLICIES, _INJURY_CLAIMS = 60_000, 10_000
+_POLICIES, _LIABILITY_CLAIMS, _COUNTIES, _INJURY_CLAIMS = 60_000, 49_435, 254, 20_000
 # On small tables, the JVM's second compiler takes more time than it saves.
 SMALL_DATA = {
     "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 "
@@ -40,12 +40,14 @@ def run_demo(warehouse: Warehouse) -> Configuration:
     return configuration
 
 
-def _write_inputs(spark: SparkSession, folder: Path) -> Path:
-    """Return the path of the configuration."""
-    progress("Simulating an insurer")
-    motor, liability = simulate_motor(spark, _POLICIES), simulate_liability(spark)
-    injuries = simulate_histories(spark, _INJURY_CLAIMS)
-    tables = {
+def simulated_tables(spark: SparkSession, share: float = 1.0) -> dict[str, DataFrame]:
+    """`share` is of the demo's size."""
+    motor = simulate_motor(spark, round(share * _POLICIES))
+    liability = simulate_liability(
+        spark, round(share * _LIABILITY_CLAIMS), counties=round(share * _COUNTIES)
+    )
+    injuries = simulate_histories(spark, round(share * _INJURY_CLAIMS))
+    return {
         "policies": motor.policies,
         "claims": motor.claims,
         "liability_claims": liability.claims,
@@ -54,7 +56,12 @@ def _write_inputs(spark: SparkSession, folder: Path) -> Path:
         "injury_claims": injuries.claims,
         "injury_payments": injuries.payments,
     }
-    for name, frame in tables.items():
+
+
+def _write_inputs(spark: SparkSession, folder: Path) -> Path:
+    """Return the path of the configuration."""
+    progress("Simulating an insurer")
+    for name, frame in simulated_tables(spark).items():
         frame.write.parquet(str(folder / f"{name}.parquet"), mode="overwrite")
     configuration = folder / "demo.toml"
     configuration.write_bytes(files("lossml_jobs").joinpath("demo.toml").read_bytes())

@@ -95,7 +95,7 @@ def starting_configuration(
 
 
 def _look(file: Path, folder: Path, options: Mapping[str, Any]) -> _File:
-    table = open_table(Source(path=file, **options), file.name)
+    table = open_table(Source(path=str(file), **options), file.name)
     rows = table.frame.select(*map(table.column, table.dtypes)).limit(_SAMPLE_ROWS).toPandas()
     comments = [f"{table.name} has {table.frame.count():,} rows, and the columns:"]
     for name, column in rows.items():

@@ -28,6 +28,7 @@ class PremiumJob(PremiumComparison):
         )
         table = test.reindex(columns=_SHOWN).sort_values("largest_gini").dropna(axis=1, how="all")
         headline = (
-            f"{model.name} is chosen by mini-max Gini, over {counted(self.repeats, 'test split')}."
+            f"{model.name} is the model to use: its rivals gain least against it "
+            f"(mini-max Gini, over {counted(self.repeats, 'test split')})."
         )
         return Findings(headline, table.reset_index(), model.summary.notes)

@@ -44,6 +44,9 @@ class RiskTreeJob(RiskTree):
             f"{counted(len(groups), 'risk group')} from {groups['exposure'].sum():,.1f} years of "
             f"exposure and {counted(groups['claims'].sum(), 'claim')}."
         )
+        if len(groups) > 1:
+            least, most = groups["pure_premium"].agg(["min", "max"])
+            headline += f" Their pure premiums run from {least:,.2f} to {most:,.2f}."
         notes = list(model.summary.notes)
         gini = metrics.query("split == 'test' and metric == 'gini'")
         if len(gini):

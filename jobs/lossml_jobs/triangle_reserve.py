@@ -19,7 +19,8 @@ class TriangleReserveJob(TriangleReserving):
         headline = (
             f"A reserve of {chosen['mean'].sum():,.2f} for "
             f"{counted(chosen['mean'].count(), 'triangle')}; "
-            f"the chain ladder gives {ladder.sum():,.2f} for {ladder.count():,}."
+            f"the chain ladder gives {ladder.sum():,.2f}"
+            + ("." if ladder.count() == chosen["mean"].count() else f" for {ladder.count():,}.")
         )
         shown = [
             *self.keys,

@@ -59,7 +59,7 @@ def coefficients(results: Results) -> Chart | None:
                 label(modifier),
                 title="The constant" if is_constant else "On the year before's payment",
             )
-    canvas.legend(grid[0])
+    canvas.legend(grid[1], loc="upper left", bbox_to_anchor=(1, 1))
     caption = (
         "The coefficients for the payment at each early age, as plain averages over the other "
         "modifiers. A flat line is the linear model."

@@ -41,7 +41,6 @@ _MOST_MOVED = 15
 class _Section:
     run: Entry
     table: dict[str, Any]
-    data: dict[str, Any]
     rejects: dict[str, Any]
     pictures: list[dict[str, str]]
     checked: Entry | None = None  # a later run that found nothing to do
@@ -78,6 +77,7 @@ def write_report(
         version=package_version(),
         last=entries[-1],
         cautions=list(_cautions(entries)),
+        data=_shown(_rows_read([runs[job][-1] for job in order])),
         sections=[_section(warehouse, runs[job], entries) for job in order],
         settings=movement.flattened,
     )
@@ -122,12 +122,11 @@ def _cautions(entries: Sequence[Entry]) -> Iterator[str]:
 def _section(warehouse: Warehouse, runs: Sequence[Entry], entries: Sequence[Entry]) -> _Section:
     run, results = runs[-1], of_run(warehouse, runs[-1])
     progress(f"Drawing {run.job}")
-    data = pd.DataFrame(run.findings["data"], columns=["source", "rows", "rejected"])
+    has_rejects = any(rejected for *_, rejected in run.findings["data"])
     section = _Section(
         run,
         _shown(table_from_state(run.findings["table"]), run.findings["rows"]),
-        _shown(data.assign(accepted=data["rows"] - data["rejected"])),
-        _shown(_reasons(warehouse, run) if data["rejected"].any() else pd.DataFrame()),
+        _shown(_reasons(warehouse, run) if has_rejects else pd.DataFrame()),
         list(_pictures(results)),
     )
     last = [entry for entry in entries if entry.job == run.job][-1]
@@ -139,6 +138,12 @@ def _section(warehouse: Warehouse, runs: Sequence[Entry], entries: Sequence[Entr
         section.causes = movement.causes(earlier, run)
         section.moved = _shown(moved.head(_MOST_MOVED), len(moved))
     return section
+
+
+def _rows_read(runs: Sequence[Entry]) -> pd.DataFrame:
+    counts = [(_title(run.job), *source) for run in runs for source in run.findings["data"]]
+    table = pd.DataFrame(counts, columns=["job", "source", "rows", "rejected"])
+    return table.assign(accepted=table["rows"] - table["rejected"])
 
 
 def _reasons(warehouse: Warehouse, run: Entry) -> pd.DataFrame:

@@ -22,7 +22,7 @@ def profile(results: Results) -> Chart | None:
     words = f"power {peak['power']:.3f}, dispersion {peak['dispersion']:,.4g}"
     axes.axvline(peak["power"], color=RED, linestyle="--", linewidth=1, label=words)
     canvas.amounts(axes.yaxis)
-    canvas.legend(axes, loc="lower center")
+    canvas.legend(axes, loc="lower right", bbox_to_anchor=(1, 1))
     name_axes(axes, "Power", "Log-likelihood, less the greatest")
     caption = "The likelihood of each power, at its best dispersion. The peak is the one used."
     return Chart("The Tweedie profile", caption, figure)

@@ -193,7 +193,8 @@ def territories(results: Results) -> Chart:
     places = places.sort_values("claims", ascending=False)
     figure, (axes,) = panels(height=6)
     dots = axes.scatter(
-        *(places[name] for name in where),
+        places[where[0]],
+        places[where[1]],
         s=22 + 500 * np.sqrt(places["claims"] / places["claims"].sum()),
         c=places["relativity"],
         cmap="RdBu_r",

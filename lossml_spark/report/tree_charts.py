@@ -38,8 +38,10 @@ def tree(results: Results) -> Chart | None:
             )
             rates.hlines(row, group.pure_premium_low, group.pure_premium_high, color=INK)
             end = np.nanmax([group.pure_premium, group.pure_premium_high])
-            words = f"  {canvas.short(group.pure_premium)} (group {group.group_id})"
-            rates.text(end, row, words, va="center", size=8.5, color=INK)
+            words = f"{canvas.short(group.pure_premium)} (group {group.group_id})"
+            rates.annotate(
+                words, (end, row), (5, 0), textcoords="offset points", va="center", size=8.5
+            )
     outline.set(xlim=(-0.3, reach), ylim=(len(rows) - 0.4, -0.6))
     outline.axis("off")
     rates.set(yticks=[], xlim=(0, 1.6 * model.groups["pure_premium"].max()))

@@ -58,7 +58,7 @@ def reserves(results: Results) -> Chart | None:
             width = 2.2 if fit["selected"] else 0.9
             (line,) = total.plot(
                 fit[list(QUANTILES)].astype(float),
-                QUANTILES.values(),
+                list(QUANTILES.values()),
                 ".-",
                 linewidth=width,
                 label=fit["distribution"],

@@ -30,11 +30,11 @@ def simulate_histories(spark: SparkSession, claims: int, seed: int = 0) -> Histo
         }
     )
     rows = rows.where(F.col("accident_year") + F.col("report_delay") <= AS_OF.year)
-    decay = F.when(F.col("line") == "motor", 0.3).otherwise(0.5) + F.col("claimant_age") / 300
+    decay = F.when(F.col("line") == "motor", 0.15).otherwise(0.45) + F.col("claimant_age") / 200
     year, since = F.col("accident_year") + F.col("lag"), F.col("lag") - F.col("report_delay")
     paid = rows.withColumn("lag", F.explode(F.sequence("report_delay", F.lit(_YEARS - 1))))
     paid = paid.where((year <= AS_OF.year) & (payment.uniform("pays") < F.pow(0.8, since)))
-    amount = F.col("size") * F.pow(decay, since) * F.exp(0.5 * payment.normal("amount"))
+    amount = F.col("size") * F.pow(decay, since) * F.exp(0.25 * payment.normal("amount"))
     day = F.date_add(F.make_date(year, F.lit(1), F.lit(1)), payment.whole("day", 0, 364))
     claim_id = F.format_string("C%06d", "id").alias("claim_id")
     return Histories(

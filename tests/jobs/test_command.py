@@ -75,14 +75,14 @@ def test_run_show_export_score_and_recalibrate(lossml, config, tmp_path):
 
 def test_too_many_rejects_publish_nothing_but_can_be_seen(lossml, config):
     with config.with_name("policies.csv").open("a") as file:
-        file.writelines(f"\n{i},1/2/2024,2025-01-01,farm" for i in range(100))
+        file.writelines(f"\n{i},next spring,2025-01-01,farm" for i in range(100))
     status, printed = lossml("exposure", "--config", config)
     assert status == 2
     assert "policies.csv: 100 of 1,600 rows rejected: start_date is not a date" in printed
     assert "Traceback" not in printed
     assert lossml("show", "exposure_records", "--config", config)[0] == 2
     advice = printed.partition("See them all: lossml ")[2].split()
-    assert "1/2/2024" in lossml(*advice)[1]
+    assert "next spring" in lossml(*advice)[1]
 
 
 @pytest.mark.parametrize(

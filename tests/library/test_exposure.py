@@ -114,7 +114,7 @@ def test_each_unusable_row_is_rejected_with_its_reason(spark):
         ("clash", *good),
         ("clash", "2024-01-01", "2024-04-01", "y"),
         ("backward", "2024-02-01", "2024-01-01", "x"),
-        ("serial", "43831", "2024-04-01", "x"),
+        ("year", "2024", "2024-04-01", "x"),
         ("leap", "2023-02-29", "2024-04-01", "x"),
         (" ", *good),
     ]
@@ -147,7 +147,7 @@ def test_each_unusable_row_is_rejected_with_its_reason(spark):
         ("claims", "close_date is before claim_date"): 1,
         ("claims", "outside cover, and a row of its policy was rejected"): 1,
     }
-    assert any(json.loads(r.row).get("start_date") == "43831" for r in rejects)
+    assert any(json.loads(r.row).get("start_date") == "2024" for r in rejects)
     assert Counter(r.policy_id for r in records) == {"007": 3, "7": 1, "copy": 1}
     assert {(r.claim_status, r.claim_amount) for r in records if r.claim_id} == {
         ("settled", 100),
@@ -185,8 +185,8 @@ def test_composite_keys_statuses_and_awkward_names(spark):
 
 
 def test_a_missing_column_is_named_with_the_nearest(spark):
-    policies = spark.createDataFrame([], "PolicyID string, start_date date, end_date date")
+    policies = spark.createDataFrame([], "PolicyNo string, start_date date, end_date date")
     with pytest.raises(
-        InputError, match=r"policies has no column 'policy_id'.*Did you mean 'PolicyID'"
+        InputError, match=r"policies has no column 'policy_id'.*Did you mean 'PolicyNo'"
     ):
         ExposureBuilder(as_of=AS_OF).build(policies)

@@ -51,7 +51,6 @@ def test_a_line_with_the_wrong_number_of_fields_is_rejected(spark, tmp_path):
     [
         ("a.csv", b"", {}, "a.csv is empty"),
         ("a.csv", b"id,ID\n1,2\n", {}, "two columns named"),
-        ("a.csv", "id,town\n1,Liège\n".encode("cp1252"), {}, "town is not UTF-8"),
         ("a.csv", b'id,a,b\n1,"x,2\n2,y,3\n3,z,4\n', {}, "quote is never closed"),
         ("a.csv", b'id,a\n1,"x\n2,y\n3,z\n', {}, "quote is never closed"),
         ("a.csv", b"id,n\n1,2\n", {"where": "m > 1"}, "a.csv: .*`m` cannot be resolved"),

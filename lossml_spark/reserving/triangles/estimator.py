@@ -15,7 +15,8 @@ from lossml_spark.reserving.triangles.settings import TriangleSettings
 from lossml_spark.session import get_spark
 from lossml_spark.sources.source import Input
 from lossml_spark.summary import Summary, counted, metric_rows, progress
-from lossml_udfs.triangles.reserve import QUANTILES, Fitted, fit
+from lossml_udfs.triangles.quantiles import QUANTILES
+from lossml_udfs.triangles.reserve import Fitted, fit
 from lossml_udfs.triangles.triangle import HopelessError, Triangle
 
 Key = tuple[str, ...]

@@ -1,0 +1,75 @@
+import base64
+import csv
+import html
+import re
+import shutil
+from xml.etree import ElementTree
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from lossml_spark import RiskTreeModel, Warehouse, charts
+
+NASTY = ['=HYPERLINK("x")', "<script>$5 & $6</script>"]
+
+
+def pictures(page):
+    """The text of each chart."""
+    drawings = map(base64.b64decode, re.findall(r'src="data:image/svg\+xml;base64,(.*?)"', page))
+    return [" ".join(ElementTree.fromstring(svg).itertext()) for svg in drawings]
+
+
+def test_the_page_is_rebuilt_from_a_warehouse_with_every_chart(lossml, format_1, tmp_path):
+    folder = shutil.copytree(format_1 / "warehouse", tmp_path / "copy")
+    assert lossml("report", "--warehouse", folder)[0] == 0
+    page = (folder / "report.html").read_text("utf-8")
+    assert len(pictures(page)) == 18
+    assert not re.search(r'Could not be drawn|<script|(src|href)="(?!data:|#)', page)
+    assert re.findall('<h2 id="(.*?)"', page)[:4] == ["findings", "moved", "data", "settings"]
+
+    warehouse = Warehouse(folder)
+    bars = charts(warehouse, "risk_tree")["tree"].axes[1].patches
+    assert [bar.get_width() for bar in bars] == list(
+        RiskTreeModel.load(warehouse).groups.pure_premium
+    )
+
+
+def test_users_text_stays_text_and_the_page_says_what_moved(lossml, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng, kind = np.random.default_rng(0), np.arange(3000) % 2
+    paid = rng.lognormal(7, 0.3, 3000) * (rng.random(3000) < 0.2 + 0.5 * kind)
+    rows = pd.DataFrame({"@kind": np.take(NASTY, kind), "Exposure": 1.0, "Claim Amount": paid})
+    rows.loc[0, "Exposure"] = -1
+    rows.to_excel("book.xlsx", index=False)
+
+    assert lossml("init", "book.xlsx")[0] == 0
+    assert "already there" in lossml("init", "book.xlsx")[1]
+    run = ["run", "--config", "lossml.toml", "--set", f"title={NASTY[1]}"]
+    assert "2 risk groups" in lossml(*run)[1]
+    assert "risk_tree: skipped" in lossml(*run)[1]
+    rows.assign(**{"Claim Amount": 1.1 * paid}).to_excel("book.xlsx", index=False)
+    assert "2 risk groups" in lossml(*run)[1]
+
+    page = (tmp_path / "warehouse/report.html").read_text("utf-8")
+    assert "<script" not in page
+    assert f"<h1>{NASTY[1]}</h1>" in html.unescape(page)
+    assert NASTY[1] in pictures(page)[0]
+    assert "book.xlsx changed." in page
+    assert page.count(">10.0%<") == 3  # two groups, and the book
+    assert "Exposure is negative" in page
+
+    for form in ("xlsx", "csv"):
+        assert lossml("export", "risk_tree", "--as", form)[0] == 0
+    book = openpyxl.load_workbook("risk_tree.xlsx")
+    cells = [cell for sheet in book for row in sheet for cell in row]
+    assert {cell.data_type for cell in cells} <= {"s", "n", "b"}
+    assert any(str(cell.value).startswith("@kind") for cell in cells)
+    assert pd.read_excel("risk_tree.xlsx", "groups")["pure_premium"].tolist() == pytest.approx(
+        RiskTreeModel.load(Warehouse("warehouse")).groups["pure_premium"].tolist()
+    )
+    lines = [f.read_text("utf-8-sig").splitlines() for f in tmp_path.glob("risk_tree_*.csv")]
+    cells = [cell for own in lines for row in csv.reader(own) for cell in row]
+    assert any(cell.startswith("'@kind") for cell in cells)
+    assert not any(cell.startswith(("=", "@")) for cell in cells)

@@ -1,0 +1,114 @@
+"""Files as people save them give the same rows as a clean one."""
+
+import csv
+import io
+from datetime import date, datetime
+
+import openpyxl
+import pytest
+
+from lossml_spark import InputError, Source
+from lossml_spark.sources import spelled_dates
+from lossml_spark.sources.source import open_table
+
+HEADER = ["policy_id", "start_date", "paid", "town"]
+ROWS = [
+    ("007", date(2020, 4, 3), 1234567.5, "Liège €"),
+    ("7", date(2020, 4, 13), -1200.0, 'the "old"\nmill; a, b'),
+    ("1.10", date(2021, 12, 31), 0.25, None),
+]
+
+
+def rows_of(path, **options):
+    table = open_table(Source(path=path, **options), "rows", text=["policy_id"])
+    values = [table.text("policy_id"), table.date("start_date"), table.number("paid")]
+    found = table.frame.select(*values, table.text("town"), table.reason([])).collect()
+    assert [row[-1] for row in found] == [None] * len(found)
+    return [row[:-1] for row in found]
+
+
+def saved(header=HEADER, day=str, number=str, above=(), delimiter=",", encoding="utf-8"):
+    lines = [*above, header, *([k, day(d), number(n), t] for k, d, n, t in ROWS), [""] * 4, []]
+    csv.writer(text := io.StringIO(), delimiter=delimiter).writerows(lines)
+    return text.getvalue().encode(encoding)
+
+
+def european(number):
+    return f"{number:,.2f} €".translate(str.maketrans(",.", ".,"))
+
+
+def accounting(number):
+    return f"(${-number:,.2f})" if number < 0 else f" ${number:,.2f} "
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        saved(delimiter=";", encoding="cp1252", number=european, day="{:%d.%m.%Y}".format),
+        saved(delimiter="\t", encoding="utf-16", number=accounting, day="{:%m/%d/%y}".format),
+        saved(
+            [" Policy ID", "StartDate", "PAID ", "Town"],
+            above=[["Motor book, 2021"], []],
+            encoding="utf-8-sig",
+            day="{:%d-%b-%Y}".format,
+        ),
+        saved(day=lambda day: (day - date(1899, 12, 30)).days, number="{:,}".format),
+    ],
+    ids=["continental", "american", "titled", "serial"],
+)
+def test_csv(spark, tmp_path, content):
+    (path := tmp_path / "rows.csv").write_bytes(content)
+    assert rows_of(path) == ROWS
+
+
+def test_xlsx(spark, tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["Motor book"], [], HEADER, *ROWS, [], ["Total", None, 1233367.75]]:
+        book.active.append(row)
+    book.active["A4"], book.active["A4"].number_format = 7, "000"
+    book.active["B5"] = datetime(2020, 4, 13, 9, 30)
+    book.create_sheet("Notes")["A1"] = "=1+1"
+    book.save(path := tmp_path / "rows.xlsx")
+    assert rows_of(path, sheet="Sheet") == ROWS
+    with pytest.raises(InputError, match="has the sheets 'Sheet', 'Notes': set sheet"):
+        rows_of(path)
+    with pytest.raises(InputError, match="formula in A1 has no stored result"):
+        rows_of(path, sheet="Notes")
+
+
+def test_what_is_ambiguous_stops_and_names_the_setting(spark, tmp_path):
+    (path := tmp_path / "rows.csv").write_text(f"{';'.join(HEADER)}\n1;03/04/2020;1.234;a\n")
+    with pytest.raises(InputError, match=r"rows.csv: in column paid, '1.234'.*Set decimal"):
+        rows_of(path)
+    with pytest.raises(InputError, match=r"column start_date, '03/04/2020'.*Set date_order"):
+        rows_of(path, decimal=",")
+    assert rows_of(path, decimal=",", date_order="dmy") == [("1", date(2020, 4, 3), 1234, "a")]
+    assert rows_of(path, decimal=".", date_order="mdy") == [("1", date(2020, 3, 4), 1.234, "a")]
+
+
+def test_another_code_page_must_be_named(spark, tmp_path):
+    content = f"{','.join(HEADER)}\n1,2020-01-01,1,Москва\n".encode("cp1251")
+    (path := tmp_path / "rows.csv").write_bytes(content)
+    with pytest.raises(InputError, match="Set encoding"):
+        rows_of(path)
+    assert rows_of(path, encoding="cp1251")[0][-1] == "Москва"
+
+
+def test_executors_share_a_big_file(spark, tmp_path):
+    (path := tmp_path / "big.csv").write_text("Title\nid;paid\n" + f"{'x' * 99};1,5\n" * 60_000)
+    frame = open_table(path, "rows").frame
+    totals = frame.selectExpr("spark_partition_id() task", "paid").groupBy("task").sum("paid")
+    sums = [total for _, total in totals.collect()]
+    assert (len(sums), sum(sums)) == (2, 90_000)
+
+
+@pytest.mark.parametrize(
+    ("texts", "orders"),
+    [
+        (["03/04/2020", "04/13/2020"], ["mdy"]),
+        (["13/04/2020", "04/13/2020"], []),
+        (["03.04.2020"], ["dmy"]),
+    ],
+)
+def test_the_order_of_day_and_month(texts, orders):
+    assert spelled_dates.possible_orders(dict.fromkeys(texts, 1)) == orders
