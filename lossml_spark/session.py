@@ -119,6 +119,9 @@ def _start_local(delta_jars: bool, settings: Mapping[str, str]) -> SparkSession:
         "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
         "spark.sql.session.timeZone": "UTC",
         "spark.ui.enabled": "false",
+        # Let later queries reuse the code that Spark generated for earlier ones.
+        "spark.sql.artifact.isolation.enabled": "false",
+        "spark.sql.codegen.cache.maxEntries": "2000",
         "spark.ui.showConsoleProgress": "false",
     }
     if delta_jars:

@@ -121,7 +121,7 @@ class Table:
         """The year of a date, or a year given as a number; and the check that it could be read."""
         number = self.number(name)
         bare = F.when((number % 1 == 0) & number.between(0, 9999), number.cast("int"))
-        year = F.coalesce(F.year(self.date(name)), bare)
+        year = F.coalesce(bare, F.year(self.date(name)))
         return year, (year.isNull(), f"{name} is not a year or a date (YYYY-MM-DD)")
 
     def blank(self, name: str) -> Column:

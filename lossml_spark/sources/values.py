@@ -1,7 +1,8 @@
 """SQL that reads a column as text, a number or a date, and gives null where it cannot.
 
 The same SQL serves sessions with and without ANSI mode. Spark copies these expressions into every
-filter that uses them, so they must stay small or planning takes minutes.
+filter that uses them, so they must stay small or planning takes minutes. A TRY_CAST that fails
+costs a Java exception, so a pattern guards each one.
 """
 
 from lossml_spark.frames import quote
@@ -42,7 +43,8 @@ def number_sql(name: str, dtype: str) -> str:
     if is_numeric(dtype) or dtype == "boolean":
         return f"DOUBLE({value})"
     # A bare cast would read the code '12D' as 12.
-    return f"TRY_CAST(regexp_extract(CAST({value} AS STRING), '{NUMBER}', 1) AS DOUBLE)"
+    text = f"CAST({value} AS STRING)"
+    return f"IF({text} RLIKE '{NUMBER}', TRY_CAST({text} AS DOUBLE), NULL)"
 
 
 def date_sql(name: str, dtype: str) -> str:
@@ -50,12 +52,15 @@ def date_sql(name: str, dtype: str) -> str:
     if dtype.startswith(("date", "timestamp")):
         return f"CAST({quote(name)} AS DATE)"
     # A lambda names the text once. A bare cast would read the serial 43831 as a year.
-    days = "TRY_CAST(regexp_extract(t, '^ *([0-9]{5}|2958465)([.][0-9]*)? *$', 1) AS INT)"
-    is_serial = f"{days} BETWEEN 25569 AND 73050 OR {days} = 2958465"
-    dashed = "regexp_replace(t, '^ *((?:19|20|99)[0-9]{2})([0-9]{2})([0-9]{2}) *$', '$1-$2-$3')"
-    iso = f"TRY_CAST(regexp_extract({dashed}, '{ISO_DATE}', 1) AS DATE)"
-    serial = f"IF({is_serial}, date_add(DATE'1899-12-30', {days}), NULL)"
-    return f"transform(array({text_sql(name, dtype)}), t -> COALESCE({iso}, {serial}))[0]"
+    days = "INT('0' || regexp_extract(t, '^([0-9]{5}|2958465)([.][0-9]*)?$', 1))"
+    packed = "^((?:19|20|99)[0-9]{2})([0-9]{2})([0-9]{2})$"
+    day = (
+        f"CASE WHEN t RLIKE '{ISO_DATE}' THEN TRY_CAST(regexp_extract(t, '{ISO_DATE}', 1) AS DATE) "
+        f"WHEN t RLIKE '{packed}' THEN TRY_CAST(regexp_replace(t, '{packed}', '$1-$2-$3') AS DATE) "
+        f"WHEN {days} BETWEEN 25569 AND 73050 OR {days} = 2958465 "
+        f"THEN date_add(DATE'1899-12-30', {days}) END"
+    )
+    return f"transform(array({text_sql(name, dtype)}), t -> {day})[0]"
 
 
 def blank_sql(name: str, dtype: str) -> str:

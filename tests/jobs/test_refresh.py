@@ -39,7 +39,7 @@ class Book:
         (folder / "book.toml").write_text(CONFIG)
 
     def day(self):
-        return AS_OF + timedelta(self.rng.choice([0, 1, *self.rng.choices(range(-900, 9), k=30)]))
+        return AS_OF + timedelta(self.rng.choice([0, 1, *self.rng.choices(range(-1800, 9), k=30)]))
 
     def policy(self, number):
         start, (a, b) = self.day(), self.rng.choices([None, "x", "y"], k=2)

@@ -42,21 +42,21 @@ def test_users_text_stays_text_and_the_page_says_what_moved(lossml, tmp_path, mo
     paid = rng.lognormal(7, 0.3, 3000) * (rng.random(3000) < 0.2 + 0.5 * kind)
     rows = pd.DataFrame({"@kind": np.take(NASTY, kind), "Exposure": 1.0, "Claim Amount": paid})
     rows.loc[0, "Exposure"] = -1
-    rows.to_excel("book.xlsx", index=False)
+    rows.to_csv("book.csv", index=False)
 
-    assert lossml("init", "book.xlsx")[0] == 0
-    assert "already there" in lossml("init", "book.xlsx")[1]
+    assert lossml("init", "book.csv")[0] == 0
+    assert "already there" in lossml("init", "book.csv")[1]
     run = ["run", "--config", "lossml.toml", "--set", f"title={NASTY[1]}"]
     assert "2 risk groups" in lossml(*run)[1]
     assert "risk_tree: skipped" in lossml(*run)[1]
-    rows.assign(**{"Claim Amount": 1.1 * paid}).to_excel("book.xlsx", index=False)
+    rows.assign(**{"Claim Amount": 1.1 * paid}).to_csv("book.csv", index=False)
     assert "2 risk groups" in lossml(*run)[1]
 
     page = (tmp_path / "warehouse/report.html").read_text("utf-8")
     assert "<script" not in page
     assert f"<h1>{NASTY[1]}</h1>" in html.unescape(page)
     assert NASTY[1] in pictures(page)[0]
-    assert "book.xlsx changed." in page
+    assert "book.csv changed." in page
     assert page.count(">10.0%<") == 3  # two groups, and the book
     assert "Exposure is negative" in page
 
