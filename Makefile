@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test deployments lint install
 
 demo: install
 	$(BIN)/lossml demo
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+deployments: install
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[connect]'
+	$(BIN)/pytest tests/deployments
 
 lint: install
 	$(BIN)/ruff check .

@@ -72,3 +72,8 @@ def numbers(spark: SparkSession, name: str, values: Ints) -> DataFrame:
 def lookup(values: Iterable[float], index: Column) -> Column:
     """The value at a zero-based index, exactly and with no join."""
     return F.expr(f"array({', '.join(f'{float(value)!r}D' for value in values)})")[index]
+
+
+def is_connect(frame: DataFrame) -> bool:
+    """Whether the frame is Spark Connect's, which has no JVM for MLlib to reach into."""
+    return "connect" in type(frame).__module__

@@ -28,6 +28,8 @@ _OWN_SESSION = {
     "spark.python.sql.dataFrameDebugging.enabled": "false",
 }
 _JVM_OPTIONS = "-XX:+UseParallelGC" + " -XX:+UseTransparentHugePages" * (sys.platform == "linux")
+# On small tables, the JVM's second compiler takes more time than it saves.
+SHORT_LIVED_JVM = f"{_JVM_OPTIONS} -Xms1g -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
 _DELTA = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
@@ -119,6 +121,7 @@ def _start_local(delta_jars: bool, settings: Mapping[str, str]) -> SparkSession:
         "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
         "spark.sql.session.timeZone": "UTC",
         "spark.ui.enabled": "false",
+        "spark.sql.ui.explainMode": "simple",
         # Let later queries reuse the code that Spark generated for earlier ones.
         "spark.sql.artifact.isolation.enabled": "false",
         "spark.sql.codegen.cache.maxEntries": "2000",

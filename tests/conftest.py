@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 from lossml_spark import get_spark
+from lossml_spark.session import SHORT_LIVED_JVM
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -19,9 +20,7 @@ def spark():
         settings={
             "spark.master": "local[2]",
             "spark.sql.shuffle.partitions": "2",
-            # On tiny tables, compiling a query takes longer than running it.
-            "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 "
-            "-XX:ReservedCodeCacheSize=512m",
+            "spark.driver.extraJavaOptions": SHORT_LIVED_JVM,
         }
     )
 

@@ -10,18 +10,14 @@ from lossml_jobs.runner import run_jobs
 from lossml_jobs.terminal import say, showing_progress
 from lossml_spark import Warehouse
 from lossml_spark.extras import MissingExtraError
+from lossml_spark.session import SHORT_LIVED_JVM
 from lossml_spark.simulate.histories import simulate_histories
 from lossml_spark.simulate.liability import simulate_liability
 from lossml_spark.simulate.motor import simulate_motor
 from lossml_spark.summary import progress
 
 _POLICIES, _LIABILITY_CLAIMS, _COUNTIES, _INJURY_CLAIMS = 60_000, 49_435, 254, 20_000
-# On small tables, the JVM's second compiler takes more time than it saves.
-SMALL_DATA = {
-    "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 "
-    "-XX:ReservedCodeCacheSize=512m",
-    "spark.sql.shuffle.partitions": "2",
-}
+SMALL_DATA = {"spark.driver.extraJavaOptions": SHORT_LIVED_JVM, "spark.sql.shuffle.partitions": "2"}
 
 
 def run_demo(warehouse: Warehouse) -> Configuration:

@@ -16,7 +16,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lossml_spark.errors import ConfigError, InputError
-from lossml_spark.frames import cached
+from lossml_spark.frames import cached, is_connect
 from lossml_spark.premium.book import Book
 from lossml_spark.premium.on_workers import OnWorkers, Tables
 from lossml_spark.premium.settings import PremiumSettings
@@ -36,7 +36,7 @@ _TRAINING_SCHEMA = "loss double, exposure double, held_out boolean, features arr
 
 def check_distributable(book: Book, settings: PremiumSettings) -> None:
     rows = book.rows
-    if "connect" in type(book.frame).__module__:
+    if is_connect(book.frame):
         raise ConfigError(
             "Distributed training needs a classic session, not Spark Connect: "
             'raise max_worker_rows, or set too_big = "sample".'

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from lossml_spark.errors import InputError
 from lossml_spark.evaluation.splits import uniform
-from lossml_spark.frames import cached
+from lossml_spark.frames import cached, is_connect
 from lossml_spark.risk_tree.binned import tally_tree
 from lossml_spark.risk_tree.records import Records, capped
 from lossml_spark.risk_tree.rules import group_id
@@ -46,6 +46,9 @@ def off_the_shelf(
     records: Records, probe: Trained, settings: TreeSettings
 ) -> Iterator[tuple[str, Trained]]:
     """MLlib's frequency, severity and pure premium trees, with as many leaves as ProbE's."""
+    if is_connect(records.frame):
+        probe.notes.append("MLlib's trees are left out: they need a session without Spark Connect.")
+        return
     totals = probe.tally.totals([TRAIN, VALIDATION]).sum()
     claims = totals["open"] + totals["settled"]
     has_claim = F.col("open") + F.col("settled") > 0

@@ -7,6 +7,7 @@ from lossml_spark import RiskTreeModel, Warehouse
 
 CONFIG = """
 warehouse = "out"
+report = false
 [exposure]
 policies = "policies.csv"
 claims = "claims.csv"

@@ -1,14 +1,10 @@
 """The example configurations, on the public data."""
 
-import os
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyspark
 import pytest
 from deltalake import DeltaTable
 
@@ -33,10 +29,12 @@ def totals(groups):
     )
 
 
+def example(shared, name):
+    return ["run", "--config", shared / f"examples/{name}.toml", "--set", "report=false"]
+
+
 def test_fremtpl2_matches_its_known_totals(lossml, shared, tmp_path):
-    status, printed = lossml(
-        "run", "--config", shared / "examples/fremtpl2.toml", "--warehouse", tmp_path
-    )
+    status, printed = lossml(*example(shared, "fremtpl2"), "--warehouse", tmp_path)
     assert status == 0
     assert "no such policy (195)" in printed
     assert "large-loss load of 29.1%" in printed
@@ -48,38 +46,18 @@ def test_fremtpl2_matches_its_known_totals(lossml, shared, tmp_path):
 
 
 def test_bemtpl97_runs_both_its_jobs(lossml, shared, tmp_path):
-    assert (
-        lossml("run", "--config", shared / "examples/bemtpl97.toml", "--warehouse", tmp_path)[0]
-        == 0
-    )
+    assert lossml(*example(shared, "bemtpl97"), "--warehouse", tmp_path)[0] == 0
     warehouse = Warehouse(tmp_path)
     assert warehouse.read("risk_groups").toPandas()["claims"].sum() == 20_215
     assert warehouse.read("severity_segments").toPandas()["claims"].sum() == 16_539
     assert warehouse.read("severity_sweep").where("error IS NULL").count() == 1 + 3 * 3 * 7
 
 
-def test_pg16_through_spark_submit(shared, tmp_path):
-    submit = [Path(sys.executable).with_name("spark-submit"), "--master", "local[2]"]
-    submit += [
-        "--conf",
-        "spark.sql.shuffle.partitions=2",
-        "--driver-java-options",
-        "-XX:TieredStopAtLevel=1",
-    ]
-    job = [PROJECT / "jobs/submit.py", "run", "--config", shared / "examples/pg16.toml"]
-    environment = os.environ | {
-        "PYSPARK_PYTHON": sys.executable,
-        "SPARK_HOME": str(Path(pyspark.__file__).parent),
-    }
-    done = subprocess.run(
-        [*submit, *job], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    assert "2 rows overlapped by a later row" in done.stdout
-    records = DeltaTable(tmp_path / "warehouse/exposure_records").to_pandas(
-        columns=["days"], engine="datafusion"
-    )
-    assert records["days"].sum() == 14_081_784
+def test_pg16_matches_its_known_days(lossml, shared, tmp_path):
+    printed = lossml("exposure", *example(shared, "pg16")[1:], "--warehouse", tmp_path)[1]
+    assert "2 rows overlapped by a later row" in printed
+    records = DeltaTable(tmp_path / "exposure_records")
+    assert records.to_pandas(columns=["days"], engine="datafusion")["days"].sum() == 14_081_784
 
 
 def test_the_monographs_study_in_both_its_layouts(lossml, spark, tmp_path):
@@ -92,7 +70,14 @@ def test_the_monographs_study_in_both_its_layouts(lossml, spark, tmp_path):
         config = shutil.copy(PROJECT / f"conf/{layout}.toml", tmp_path)
         changes = [part for change in small for part in ("--set", f"severity.sweep.{change}")]
         status, printed = lossml(
-            "run", "--config", config, "--warehouse", tmp_path / layout, *changes
+            "run",
+            "--config",
+            config,
+            "--set",
+            "report=false",
+            "--warehouse",
+            tmp_path / layout,
+            *changes,
         )
         assert status == 0, printed
         assert "from 3,000 claims" in printed

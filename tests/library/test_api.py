@@ -1,3 +1,7 @@
+import re
+import tomllib
+from pathlib import Path
+
 import pytest
 
 import lossml_jobs
@@ -60,3 +64,12 @@ def test_a_missing_or_old_java_gets_a_one_line_remedy(tmp_path, monkeypatch, ban
     monkeypatch.setenv("JAVA_HOME", str(tmp_path))
     with pytest.raises(SetupError, match=f"^[^\n]*{message}[^\n]*install Java[^\n]*$"):
         check_java()
+
+
+def test_a_managed_runtime_gets_every_requirement_but_spark_and_delta():
+    root = Path(__file__).parents[2]
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    needed = [*project["dependencies"], *extras["premium"], *extras["reserving"]]
+    needed = [n.partition(";")[0] for n in needed if not re.search("^pyspark|^delta|== 'darwin", n)]
+    assert re.findall(r"(?m)^\w.*", (root / "conf/managed-runtime.txt").read_text()) == needed

@@ -4,16 +4,13 @@ import sys
 
 from pyspark.sql import functions as F
 
+from lossml_jobs.demo import SMALL_DATA
 from lossml_spark import Source, Warehouse, get_spark
 from lossml_spark.sources.fingerprint import fingerprint
 from lossml_spark.sources.source import open_table
 
 if __name__ == "__main__":
-    quick = {
-        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
-        "spark.sql.shuffle.partitions": "1",
-    }
-    spark = get_spark(delta_jars=True, settings=quick)
+    spark = get_spark(delta_jars=True, settings=SMALL_DATA)
     with Warehouse(sys.argv[1])._run("job", {}) as run:
         earlier = run.read("a")
         run.write("a", earlier.union(earlier.withColumn("written by", F.lit("jars"))))

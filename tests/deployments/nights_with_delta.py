@@ -1,0 +1,62 @@
+"""What test_delta_spark submits."""
+
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from lossml_jobs.configuration import load
+from lossml_jobs.exposure import ExposureJob
+from lossml_jobs.runner import run_jobs
+from lossml_spark import InputError, Warehouse, WarehouseBusyError, get_spark, write_report
+
+spark, config = get_spark(), Path(sys.argv[1])
+spark.sql("CREATE SCHEMA pricing")
+warehouse = Warehouse("pricing")
+
+
+def job_on(day) -> ExposureJob:
+    return load(config, [f"exposure.as_of=2024-12-{day}"]).exposure
+
+
+def night(day):
+    """Whether the run completed, rather than being refused."""
+    own, job = Warehouse("pricing", spark), job_on(day)
+    try:
+        with own._writing(), own._run("exposure", {"day": day}) as run:
+            notes = job.run(run).notes
+    except WarehouseBusyError:
+        return False
+    assert notes[-1].startswith("Refreshed")
+    with job.build(job.policies, job.claims) as full:
+        stored = own.read("exposure_records", run.run_id).drop("run_id").collect()
+        assert sorted(map(repr, stored)) == sorted(map(repr, full.records.collect()))
+    return True
+
+
+run_jobs(load(config), ["exposure", "risk_tree"], warehouse)
+run_jobs(load(config), ["exposure", "risk_tree"], warehouse)
+assert [entry.status for entry in warehouse._log()] == ["complete"] * 2 + ["skipped"] * 2
+assert night(30)
+merged = warehouse._log()[-1].run_id
+
+with pytest.raises(RuntimeError), warehouse._run("exposure", {}) as failed:
+    failed.write("exposure_records", failed.read_last("exposure_records").limit(1))
+    raise RuntimeError("no power")
+assert night(29)
+
+with ThreadPoolExecutor() as both:
+    completed = list(both.map(night, [28, 27]))
+print("Of two runs at once, these completed:", completed)
+assert not all(completed) or len(warehouse._log()) == 9
+
+assert night(26)
+records = warehouse.read("exposure_records").count()
+assert warehouse.clean(keep_days=0) > 0
+assert warehouse.read("exposure_records").count() == records
+with pytest.raises(InputError, match="deleted by lossml clean"):
+    warehouse.read("exposure_records", merged)
+assert night(25)
+assert "risk groups" in Path(write_report(warehouse, "report.html")).read_text("utf-8")
+print("Every night was right.")
