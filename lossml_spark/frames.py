@@ -77,3 +77,8 @@ def lookup(values: Iterable[float], index: Column) -> Column:
 def is_connect(frame: DataFrame) -> bool:
     """Whether the frame is Spark Connect's, which has no JVM for MLlib to reach into."""
     return "connect" in type(frame).__module__
+
+
+def with_columns(frame: DataFrame, columns: dict[str, Column]) -> DataFrame:
+    """`withColumns`, which Spark Connect refuses when there are none."""
+    return frame.withColumns(columns) if columns else frame

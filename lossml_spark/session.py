@@ -1,5 +1,6 @@
 """Find the Spark session, or start a quiet local one."""
 
+import atexit
 import os
 import re
 import shutil
@@ -50,9 +51,11 @@ def get_spark(
     if "PYSPARK_GATEWAY_PORT" in os.environ:  # spark-submit has started the JVM
         if delta_jars:
             raise SetupError("Under spark-submit, give Delta with --packages, not --delta-jars.")
-        return _builder(
+        spark = _builder(
             {**_OWN_SESSION, "spark.log.level": "WARN", **(settings or {})}
         ).getOrCreate()
+        atexit.register(spark.stop)  # or the cluster takes its executors' exit for a crash
+        return spark
     return _start_local(delta_jars, settings or {})
 
 

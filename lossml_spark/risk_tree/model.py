@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lossml_spark.errors import ConfigError
-from lossml_spark.frames import lookup
+from lossml_spark.frames import lookup, with_columns
 from lossml_spark.risk_tree.binned import tally_tree
 from lossml_spark.risk_tree.diagnostics import quantiles
 from lossml_spark.risk_tree.groups import group_notes, group_table, listed, movement
@@ -64,11 +64,11 @@ class RiskTreeModel(StoredModel):
         used = {names[i]: feature.value(table) for i, feature in self._used().items()}
         group = F.col("group_id")
         return (
-            table.frame.withColumns(used)
+            with_columns(table.frame, used)
             .withColumn("group_id", group_id(self._root, names))
             .withColumns({rate: lookup(self.groups[rate], group - 1) for rate in _RATES})
             .withColumn("fallback", self._fallback(table))
-            .drop(*used)
+            .drop(*names)
         )
 
     def recalibrate(

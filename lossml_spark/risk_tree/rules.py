@@ -9,7 +9,7 @@ import pandas as pd
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from lossml_spark.frames import col, sql_text
+from lossml_spark.frames import col, sql_text, with_columns
 from lossml_spark.sources import values
 from lossml_spark.sources.features import Feature
 from lossml_spark.sources.table import Table
@@ -34,7 +34,7 @@ def as_trained(table: Table, features: Iterable[TreeFeature]) -> Table:
     """Spell true and false as the training data did, where they now come as text."""
     names = [table.find(f.name) for f in features if f.dtype == "boolean" and not f.numeric]
     lowered = {name: F.lower(col(name)) for name in names if name and table.dtype(name) == "string"}
-    return replace(table, frame=table.frame.withColumns(lowered))
+    return replace(table, frame=with_columns(table.frame, lowered))
 
 
 def rules(root: Node, features: Sequence[TreeFeature]) -> list[str]:

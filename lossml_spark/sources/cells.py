@@ -14,7 +14,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lossml_spark.errors import InputError
-from lossml_spark.frames import col, quote, to_spark
+from lossml_spark.frames import col, quote, to_spark, with_columns
 from lossml_spark.sources import spelled_dates, spelled_numbers, values
 from lossml_spark.sources.options import FileOptions, Mark, Order
 from lossml_spark.sources.spelled_numbers import Shapes
@@ -85,7 +85,7 @@ def typed(cells: Cells, options: FileOptions, text: Iterable[str], parsed: Itera
             types[name] = "BIGINT" if is_whole else "DOUBLE"
     casts = {name: F.expr(f"TRY_CAST({quote(name)} AS {kind})") for name, kind in types.items()}
     dated = {name: own.details["date"] for name, own in tallies.items() if _holds_dates(own)}
-    frame = _with_iso_dates(table, frame.withColumns(casts), dated, options.date_order)
+    frame = _with_iso_dates(table, with_columns(frame, casts), dated, options.date_order)
     return Table(table.name, frame.select(*map(col, table.frame.columns)), table.notes)
 
 

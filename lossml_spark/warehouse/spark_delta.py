@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from lossml_spark.errors import WarehouseBusyError
-from lossml_spark.frames import col, numbers, quote, to_spark
+from lossml_spark.frames import col, numbers, quote, to_spark, with_columns
 from lossml_spark.warehouse.names import (
     STALE,
     Mode,
@@ -65,7 +65,7 @@ class SparkDelta:
     def fetch(self, place: str, version: int | None = None) -> pd.DataFrame:
         frame = self.read(place, version)
         times = [name for name, dtype in frame.dtypes if dtype == "timestamp"]
-        rows = frame.withColumns({name: F.unix_micros(col(name)) for name in times}).toPandas()
+        rows = with_columns(frame, {name: F.unix_micros(col(name)) for name in times}).toPandas()
         return rows.assign(**{n: pd.to_datetime(rows[n], unit="us", utc=True) for n in times})
 
     def write(self, place: str, rows: DataFrame | pd.DataFrame, mode: Mode) -> int:

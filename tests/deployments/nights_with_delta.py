@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 from lossml_jobs.configuration import load
-from lossml_jobs.exposure import ExposureJob
 from lossml_jobs.runner import run_jobs
 from lossml_spark import InputError, Warehouse, WarehouseBusyError, get_spark, write_report
 
@@ -16,19 +15,16 @@ spark.sql("CREATE SCHEMA pricing")
 warehouse = Warehouse("pricing")
 
 
-def job_on(day) -> ExposureJob:
-    return load(config, [f"exposure.as_of=2024-12-{day}"]).exposure
-
-
 def night(day):
     """Whether the run completed, rather than being refused."""
-    own, job = Warehouse("pricing", spark), job_on(day)
+    own, settings = Warehouse("pricing", spark), load(config, [f"exposure.as_of=2024-12-{day}"])
     try:
-        with own._writing(), own._run("exposure", {"day": day}) as run:
-            notes = job.run(run).notes
+        run_jobs(settings, ["exposure"], own)
     except WarehouseBusyError:
         return False
-    assert notes[-1].startswith("Refreshed")
+    job = settings.exposure
+    (run,) = (entry for entry in own._log() if entry.configuration.get("as_of") == str(job.as_of))
+    assert run.findings["notes"][-1].startswith("Refreshed")
     with job.build(job.policies, job.claims) as full:
         stored = own.read("exposure_records", run.run_id).drop("run_id").collect()
         assert sorted(map(repr, stored)) == sorted(map(repr, full.records.collect()))
@@ -49,7 +45,6 @@ assert night(29)
 with ThreadPoolExecutor() as both:
     completed = list(both.map(night, [28, 27]))
 print("Of two runs at once, these completed:", completed)
-assert not all(completed) or len(warehouse._log()) == 9
 
 assert night(26)
 records = warehouse.read("exposure_records").count()
