@@ -10,7 +10,9 @@ import shutil
 import statistics
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from datetime import date, timedelta
+from multiprocessing import get_context
 
 from pyspark.sql import functions as F
 
@@ -42,13 +44,23 @@ def write_books(folder: str, records: int) -> None:
     claims.write.parquet(f"{folder}/changed/claims")
 
 
-def run_job(book: str, warehouse: str, as_of: date, incremental: bool) -> list[str]:
+def run_job(book: str, warehouse: str, as_of: date, incremental: bool) -> tuple[float, list[str]]:
+    """Its seconds and its last note."""
     job = ExposureJob(
         policies=f"{book}/policies", claims=f"{book}/claims", as_of=as_of, incremental=incremental
     )
-    with Warehouse(warehouse)._run("exposure", {}) as run:
-        log_inputs(run, job)
-        return job.run(run).notes[-1:]
+
+    def work(store: Warehouse) -> list[str]:
+        with store._run("exposure", {}) as run:
+            log_inputs(run, job)
+            return job.run(run).notes[-1:]
+
+    return timed(work, Warehouse(warehouse))
+
+
+def in_a_new_process(*arguments: object) -> tuple[float, list[str]]:
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(run_job, *arguments).result()
 
 
 def contents(warehouse: str) -> tuple:
@@ -56,27 +68,27 @@ def contents(warehouse: str) -> tuple:
     return tuple(records.agg(F.count("*"), F.sum(F.hash(*records.columns).cast("long"))).first())
 
 
+def compare(name: str, folder: str, book: str, as_of: date, runs: int, run=run_job) -> None:
+    times, notes = {True: [], False: []}, {}
+    for _ in range(runs):
+        for incremental, own in times.items():
+            warehouse = f"{folder}/{incremental}"
+            shutil.rmtree(warehouse, ignore_errors=True)
+            shutil.copytree(f"{folder}/base", warehouse)
+            seconds, notes[incremental] = run(f"{folder}/{book}", warehouse, as_of, incremental)
+            own.append(round(seconds, 1))
+    if (found := contents(f"{folder}/True")) != contents(f"{folder}/False"):
+        sys.exit("The refresh and the rebuild differ.")
+    ratio = statistics.median(times[False]) / statistics.median(times[True])
+    print(f"{name}: refresh {times[True]} s, rebuild {times[False]} s: {ratio:.2f} x")
+    print(f"  The same {found[0]:,} records.", *notes[True], flush=True)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         write_books(folder, int(sys.argv[1]) if sys.argv[1:] else 10_000_000)
-        seconds, _ = timed(run_job, f"{folder}/first", f"{folder}/base", AS_OF, True)
+        seconds, _ = run_job(f"{folder}/first", f"{folder}/base", AS_OF, True)
         print(f"First run, which warms the JVM: {seconds:.1f} s", flush=True)
-        cases = {"1% changed": ("changed", AS_OF), "A day later": ("first", AS_OF + timedelta(1))}
-        for name, (book, as_of) in cases.items():
-            times = {True: [], False: []}
-            for _ in range(3):
-                for incremental, own in times.items():
-                    warehouse = f"{folder}/{incremental}"
-                    shutil.rmtree(warehouse, ignore_errors=True)
-                    shutil.copytree(f"{folder}/base", warehouse)
-                    seconds, said = timed(
-                        run_job, f"{folder}/{book}", warehouse, as_of, incremental
-                    )
-                    own.append(round(seconds, 1))
-                    if incremental:
-                        note = said
-            if (found := contents(f"{folder}/True")) != contents(f"{folder}/False"):
-                sys.exit("The refresh and the rebuild differ.")
-            ratio = statistics.median(times[False]) / statistics.median(times[True])
-            print(f"{name}: refresh {times[True]} s, rebuild {times[False]} s: {ratio:.1f} x")
-            print(f"  The same {found[0]:,} records.", *note, flush=True)
+        compare("A day later", folder, "first", AS_OF + timedelta(1), 3)
+        compare("1% changed", folder, "changed", AS_OF, 5)
+        compare("1% changed, in a new JVM", folder, "changed", AS_OF, 1, in_a_new_process)

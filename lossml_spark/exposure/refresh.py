@@ -16,6 +16,7 @@ from pyspark.sql import functions as F
 from lossml_spark.exposure.builder import Book, ExposureBuilder, Rows
 from lossml_spark.exposure.changes import compared, policy_hash
 from lossml_spark.frames import numbers
+from lossml_spark.session import sending_narrow_rows
 from lossml_spark.sources.screening import REASON, REMARK, Whole, usable
 from lossml_spark.sources.source import Input
 from lossml_spark.sources.table import union
@@ -42,7 +43,8 @@ class _Stale(NamedTuple):
 def refresh(builder: ExposureBuilder, policies: Input, claims: Input | None, run: Run) -> list[str]:
     """Write the records and rejects that a full build would give, and return its notes."""
     book, policy = builder._read(policies, claims), policy_hash(builder)
-    run.write(_DIGESTS, compared(builder, book, run.read_last(_DIGESTS)))
+    with sending_narrow_rows(run.spark):
+        run.write(_DIGESTS, compared(builder, book, run.read_last(_DIGESTS)))
     if stale := _find_stale(run):
         book = _only(book, stale, builder)
     with ExitStack() as cache, ThreadPoolExecutor() as beside:
