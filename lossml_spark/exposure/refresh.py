@@ -7,6 +7,7 @@ The summary's counts for the others are kept from run to run.
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,14 @@ class _Stale(NamedTuple):
     hashes: Ints
     policies: DataFrame
     other_remarks: DataFrame
-    wholes: list[Whole]
+    rows: list[int]
+
+    def wholes(self) -> list[Whole]:
+        counts = self.other_remarks.groupBy("source", "remark").count().collect()
+        return [
+            Whole(total, {remark: n for own, remark, n in counts if own == source})
+            for source, total in enumerate(self.rows)
+        ]
 
 
 def refresh(builder: ExposureBuilder, policies: Input, claims: Input | None, run: Run) -> list[str]:
@@ -45,27 +53,32 @@ def refresh(builder: ExposureBuilder, policies: Input, claims: Input | None, run
     book, policy = builder._read(policies, claims), policy_hash(builder)
     with sending_narrow_rows(run.spark):
         run.write(_DIGESTS, compared(builder, book, run.read_last(_DIGESTS)))
-    if stale := _find_stale(run):
-        book = _only(book, stale, builder)
+    stale, renamed = _find_stale(run), list[str]()
+    # Planning these small steps takes as long as running them, so they go side by side.
     with ExitStack() as cache, ThreadPoolExecutor() as beside:
-        book = builder._mark(book, cache)
-        screening = builder._screen(book, *(stale.wholes if stale else []))
-        remarks = [*_remarks(book, policy), *([stale.other_remarks] if stale else [])]
-        small = beside.submit(run.write, _REMARKS, union(remarks))
-        records = builder._cut(book, screening.notes)
+        wholes = beside.submit(stale.wholes if stale else list)
+        book = builder._mark(_only(book, stale, builder) if stale else book, cache)
+        planning = beside.submit(builder._cut, book, renamed)
+        screening = builder._screen(book, *wholes.result())
+        remarks = chain(_remarks(book, policy), [stale.other_remarks] if stale else [])
+        small = [
+            beside.submit(lambda: run.write(_REMARKS, union(remarks))),
+            beside.submit(run.write, "exposure_rejects", screening.rejects),
+        ]
+        records = planning.result()
         if stale is None:
             run.write(RECORDS, records)
         elif len(stale.hashes):
-            run.merge(
-                RECORDS, records.columns[: len(builder.columns.policy_id)], stale.hashes, records
-            )
+            key = records.columns[: len(builder.columns.policy_id)]
+            run.merge(RECORDS, key, stale.hashes, records)
         else:
             run.carry(RECORDS)
-        small.result()
-        run.write("exposure_rejects", screening.rejects)
+        for write in small:
+            write.result()
+    notes = screening.notes + renamed
     if stale:
-        screening.notes.append(f"Refreshed: {len(stale.hashes):,} of the policies were rebuilt.")
-    return screening.notes
+        notes.append(f"Refreshed: {len(stale.hashes):,} of the policies were rebuilt.")
+    return notes
 
 
 def _find_stale(run: Run) -> _Stale | None:
@@ -79,17 +92,11 @@ def _find_stale(run: Run) -> _Stale | None:
     policies, changed, *rows = buckets.agg(*map(F.sum, sizes)).collect()[0]
     if not policies or changed > min(_MOST_MERGED * policies, _MOST_STALE):
         return None
-    rejected = remarks.where("remark IS NULL").agg(F.collect_set("policy"))
+    rejected = remarks.where("remark IS NULL").coalesce(1).agg(F.collect_set("policy"))
     found = buckets.select("stale").union(rejected).collect()
     hashes = np.unique(np.concatenate([np.array(own, np.int64) for (own,) in found]))
     stale = numbers(run.spark, "policy", hashes)
-    remarks = remarks.join(stale, "policy", "left_anti").drop("run_id")
-    counts = remarks.groupBy("source", "remark").count().collect()
-    wholes = [
-        Whole(total, {remark: n for own, remark, n in counts if own == source})
-        for source, total in enumerate(rows)
-    ]
-    return _Stale(hashes, stale, remarks, wholes)
+    return _Stale(hashes, stale, remarks.join(stale, "policy", "left_anti").drop("run_id"), rows)
 
 
 def _only(book: Book, stale: _Stale, builder: ExposureBuilder) -> Book:

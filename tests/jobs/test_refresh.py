@@ -120,7 +120,7 @@ def test_a_run_killed_at_any_commit_is_not_seen_and_the_next_one_finishes(
     def copying(place, *arguments):
         with turn:  # the files are written, and this is the one commit not yet made
             killed.append(f"killed at {place.rpartition('/')[2]}")
-            ignore = shutil.ignore_patterns("_temporary")  # which another thread may be moving
+            ignore = shutil.ignore_patterns("_staging-*")  # which another thread may be moving
             shutil.copytree(tmp_path / "nightly", tmp_path / killed[-1], ignore=ignore)
             return commit(place, *arguments)
 

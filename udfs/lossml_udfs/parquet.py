@@ -12,7 +12,7 @@ from xxhash import xxh64_intdigest
 
 from lossml_udfs.arrays import Ints
 
-_BATCH = 2**19
+_BATCH, _GLANCE = 2**19, 2**14
 _SPARKS_SEED = 42
 
 
@@ -35,16 +35,19 @@ def key_hashes(keys: pa.RecordBatch) -> Ints:
 
 def copy_without(old: Path, key: Sequence[str], stale: Ints, new: Path) -> bool:
     """Whether `old` has a row whose key's hash is stale. If so, `new` gets any that are left."""
-    file, known = pq.ParquetFile(old), pd.Index(stale)
-    metadata, batches = file.metadata, file.iter_batches(_BATCH, columns=key, use_threads=False)
-    hashes = (key_hashes(batch.select(key)) for batch in batches)
-    keep = np.concatenate([np.ones(0, bool), *(~pd.Index(own).isin(known) for own in hashes)])
-    if keep.all() or not keep.any():
-        return not keep.all()
+    file, known = pq.ParquetFile(old), pd.Index(np.unique(stale))
+
+    def is_kept(batch: pa.RecordBatch) -> np.ndarray:
+        return known.get_indexer(key_hashes(batch.select(key))) < 0
+
+    metadata, keys = file.metadata, file.iter_batches(_GLANCE, columns=key, use_threads=False)
+    if all(is_kept(batch).all() for batch in keys):
+        return False
     # Text of few values is copied as indexes into its dictionary, and other text as it is.
     columns = [metadata.row_group(0).column(i) for i in range(metadata.num_columns)]
     text = [column for column in columns if column.physical_type == "BYTE_ARRAY"]
     varied = {c.path_in_schema for c in text if c.total_uncompressed_size > 2 * c.num_values}
+    varied |= {*key, *(c.path_in_schema for c in columns if not c.has_dictionary_page)}
     file = pq.ParquetFile(
         old,
         read_dictionary={column.path_in_schema for column in text} - varied,
@@ -56,11 +59,12 @@ def copy_without(old: Path, key: Sequence[str], stale: Ints, new: Path) -> bool:
         use_dictionary=[c.path_in_schema for c in columns if c.path_in_schema not in varied],
         store_schema=False,
         write_statistics=False,
+        write_batch_size=_GLANCE,
     ) as writer:
         # Spark looks here to learn which calendar the dates are in.
         writer.add_key_value_metadata(file.metadata.metadata or {})
-        start = 0
         for batch in file.iter_batches(_BATCH, use_threads=False):
-            writer.write_batch(batch.filter(keep[start : start + len(batch)]))
-            start += len(batch)
+            writer.write_batch(batch.filter(is_kept(batch)))
+    if pq.read_metadata(new).num_rows == 0:
+        new.unlink()
     return True
