@@ -46,15 +46,8 @@ def test_users_text_stays_text_and_the_page_says_what_moved(lossml, tmp_path, mo
 
     assert lossml("init", "book.csv")[0] == 0
     assert "already there" in lossml("init", "book.csv")[1]
-    run = [
-        "run",
-        "--config",
-        "lossml.toml",
-        "--set",
-        "risk_tree.max_error=0.2",
-        "--set",
-        f"title={NASTY[1]}",
-    ]
+    changes = ["risk_tree.max_error=0.2", "risk_tree.recalibrate=true", f"title={NASTY[1]}"]
+    run = ["run", "--config", "lossml.toml", *(f"--set={change}" for change in changes)]
     assert "2 risk groups" in lossml(*run)[1]
     assert "risk_tree: skipped" in lossml(*run)[1]
     rows.assign(**{"Claim Amount": 1.1 * paid}).to_csv("book.csv", index=False)
