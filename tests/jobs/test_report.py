@@ -38,7 +38,7 @@ def test_the_page_is_rebuilt_from_a_warehouse_with_every_chart(lossml, format_1,
 
 def test_users_text_stays_text_and_the_page_says_what_moved(lossml, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    rng, kind = np.random.default_rng(0), np.arange(3000) % 2
+    rng, kind = np.random.default_rng(0), np.arange(3000) % 5 // 3
     paid = rng.lognormal(7, 0.3, 3000) * (rng.random(3000) < 0.2 + 0.5 * kind)
     rows = pd.DataFrame({"@kind": np.take(NASTY, kind), "Exposure": 1.0, "Claim Amount": paid})
     rows.loc[0, "Exposure"] = -1
