@@ -13,7 +13,7 @@ from lossml_jobs.configuration import JOBS, Configuration, as_document, load
 from lossml_jobs.demo import SMALL_DATA, run_demo
 from lossml_jobs.export import Form, export_model, exportable
 from lossml_jobs.init import starting_configuration
-from lossml_jobs.runner import jobs_of, open_warehouse, publish_report, report_path, run_jobs
+from lossml_jobs.runner import jobs_of, open_warehouse, publish_report, report_path, run_and_report
 from lossml_jobs.score import MODELS
 from lossml_jobs.terminal import hide_query_logs, say, show_table, showing_progress
 from lossml_spark import ConfigError, LossmlError, SetupError, Warehouse, write_report
@@ -70,12 +70,11 @@ def _run(
 ) -> None:
     names = jobs_of(configuration, jobs)
     warehouse = open_warehouse(configuration, location, delta_jars)
-    run_jobs(configuration, names, warehouse, force)
-    _finish(configuration, warehouse)
+    run_and_report(configuration, names, warehouse, force)
+    _point_to(warehouse)
 
 
-def _finish(configuration: Configuration, warehouse: Warehouse) -> None:
-    publish_report(configuration, warehouse)
+def _point_to(warehouse: Warehouse) -> None:
     say(f"To see a table: lossml show TABLE --warehouse {shlex.quote(warehouse.location)}")
 
 
@@ -88,7 +87,8 @@ def demo(
 ) -> None:
     """Run every job on a simulated insurer, and write the report."""
     store = open_warehouse(Configuration(spark=SMALL_DATA), str(warehouse.absolute()), delta_jars)
-    _finish(run_demo(store), store)
+    publish_report(run_demo(store), store)
+    _point_to(store)
 
 
 @app.command()

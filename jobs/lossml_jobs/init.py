@@ -4,17 +4,19 @@ import json
 import os
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pyspark.sql import functions as F
 
-from lossml_spark import Source
+from lossml_spark import InputError, Source
 from lossml_spark.sources.options import FileOptions
 from lossml_spark.sources.source import open_table
-from lossml_spark.sources.table import DOUBT, plain_name
+from lossml_spark.sources.table import DOUBT, Table, plain_name
 
 _SAMPLE_ROWS = 20_000
 _MOST_LEVELS = 200
@@ -28,20 +30,22 @@ _NAMES = {
     "close_date": "(close|closed|closing|settlement|settled)date",
     "claim_status": "(claim)?status",
     "claim_amount": "claim(amount|amt|cost|size) cl(ai)?mamt.? "
-    "(total)?(amount|paid|loss|losses|indemnity|incurred|claim)",
+    "(total)?(amount|paid|loss|losses|indemnity|incurred) (total)?claim",
     "claim_count": "claim(count|nb|s) n(um|b)?claims",
     "exposure": "(earned)?exposure expo (policy|car)?years",
     "premium": ".*premium.*",
     "origin": "origin(year|period)? (accident|underwriting|loss)year ay uwy",
     "lag": "(dev|development)?lag (dev|development)(year|period|age|months)?",
     "payment_date": "(payment|paid|pay|transaction)date",
-    "amount": "(cum|cumulative|incremental)?paid.* amount value payments? (incurred)?loss(es)?",
+    "amount": "(cum|cumulative|incremental)?paid(?!.*(date|year|on)$).* "
+    "amount value payments? (incurred)?loss(es)?",
 }
 
 
 @dataclass(frozen=True)
 class _File:
     source: str  # as TOML
+    table: Table
     rows: pd.DataFrame
     comments: list[str]
 
@@ -96,7 +100,11 @@ def starting_configuration(
 
 def _look(file: Path, folder: Path, options: Mapping[str, Any]) -> _File:
     table = open_table(Source(path=str(file), **options), file.name)
-    rows = table.frame.select(*map(table.column, table.dtypes)).limit(_SAMPLE_ROWS).toPandas()
+    shown = [  # pandas has no time as late as 9999-12-31
+        table.text(name).alias(name) if dtype.startswith("timestamp") else table.column(name)
+        for name, dtype in table.dtypes.items()
+    ]
+    rows = table.frame.select(*shown).limit(_SAMPLE_ROWS).toPandas()
     comments = [f"{table.name} has {table.frame.count():,} rows, and the columns:"]
     for name, column in rows.items():
         examples = ", ".join(
@@ -106,7 +114,7 @@ def _look(file: Path, folder: Path, options: Mapping[str, Any]) -> _File:
     comments += table.notes + [f.metadata[DOUBT] for f in table.frame.schema if DOUBT in f.metadata]
     near = Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix()
     keys = ", ".join(f"{key} = {_toml(value)}" for key, value in {"path": near, **options}.items())
-    return _File(f"{{ {keys} }}", rows, comments)
+    return _File(f"{{ {keys} }}", table, rows, comments)
 
 
 def _toml(value: Any) -> str:
@@ -138,9 +146,11 @@ def _exposure(policies: _File, claims: _File | None) -> list[str]:
     if claims:
         columns |= claims.columns("claim_date claim_amount", "claim_id claim_status close_date")
         columns["claim_policy_id"] = claims.guess("policy_id")
-        days = claims.rows.get(columns["claim_date"], pd.Series()).astype(str).str[:10]
-        last = pd.to_datetime(days, format="%Y-%m-%d", errors="coerce").max()
-        as_of = as_of if pd.isna(last) else last.date()
+        if name := columns["claim_date"]:
+            with suppress(InputError):  # dates in doubt, which the comments tell of
+                day = claims.table.date(name)
+                last = claims.table.frame.agg(F.max(F.when(day <= F.current_date(), day)))
+                as_of = last.collect()[0][0] or as_of
     lines += [
         f"claims = {claims.source}"
         if claims

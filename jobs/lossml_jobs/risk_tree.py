@@ -1,5 +1,6 @@
 """The risk tree job: grow a tree, or recalibrate a saved one."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from pydantic import ValidationInfo, field_validator
@@ -31,8 +32,8 @@ class RiskTreeJob(RiskTree):
     def run(self, run: Run) -> Findings:
         records, saved = self.records or exposure_records(run), self._saved_tree(run)
         if saved:
-            given = self.model_fields_set & set(RiskTree.model_fields) - SHAPING_SETTINGS
-            model = saved.recalibrate(records, self.claims, **self.model_dump(include=given))
+            given = self.model_dump(include=self._asked() - SHAPING_SETTINGS)
+            model = saved.recalibrate(records, self.claims, **given)
         else:
             model = self.fit(records, self.claims)
         run.write("risk_groups", model.groups)
@@ -56,8 +57,22 @@ class RiskTreeJob(RiskTree):
         if self.recalibrate and not saved:
             notes.append("There was no tree to recalibrate, so this one was grown.")
         if saved:
+            notes += self._differences(saved, model)
             table = table.assign(change=model.summary.tables["movement"]["change"])
         return Findings(headline, table.sort_values("pure_premium", ascending=False), notes)
+
+    def _asked(self) -> set[str]:
+        """A tree from a file keeps those of its own settings that the job leaves unset."""
+        names = set(RiskTree.model_fields)
+        return names & self.model_fields_set if self.saved_model else names
+
+    def _differences(self, saved: RiskTreeModel, model: RiskTreeModel) -> Iterator[str]:
+        before, used, asked = (dict(own) for own in (saved._settings, model._settings, self))
+        for name, value in used.items():
+            if value != before[name] and name != "columns":
+                yield f"{name} is now {value}; the tree had {before[name]}."
+            elif value != asked[name] and name in SHAPING_SETTINGS & self.model_fields_set:
+                yield f"{name} takes effect only when the tree is grown afresh."
 
     def _saved_tree(self, run: Run) -> RiskTreeModel | None:
         if self.saved_model:

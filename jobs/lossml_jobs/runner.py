@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from lossml_jobs.configuration import JOBS, Configuration, load
 from lossml_jobs.job import log_inputs
 from lossml_jobs.terminal import say, show_findings, showing_progress
-from lossml_spark import ConfigError, Warehouse, get_spark, write_report
+from lossml_spark import ConfigError, Warehouse, WarehouseBusyError, get_spark, write_report
 from lossml_spark.sources.screening import counting_rows
 
 DEFAULT_WAREHOUSE = "./warehouse"
@@ -23,9 +24,22 @@ def run(
     """Run each job that the file has a section for. `changes` are `section.key=value`."""
     configuration = load(Path(config), changes)
     names, opened = jobs_of(configuration), open_warehouse(configuration, warehouse, False)
-    run_jobs(configuration, names, opened, force)
-    publish_report(configuration, opened)
+    run_and_report(configuration, names, opened, force)
     return opened
+
+
+def run_and_report(
+    configuration: Configuration, names: Sequence[str], warehouse: Warehouse, force: bool
+) -> None:
+    try:
+        run_jobs(configuration, names, warehouse, force)
+    except WarehouseBusyError:
+        raise
+    except Exception:
+        with suppress(Exception):  # or the last page would go on looking current
+            publish_report(configuration, warehouse)
+        raise
+    publish_report(configuration, warehouse)
 
 
 def open_warehouse(
@@ -53,7 +67,10 @@ def run_jobs(
         for name in names:
             job, started = getattr(configuration, name), time.monotonic()
             # A run replaces the last of its name, so scores and studies have names of their own.
-            logged_as, settings = getattr(job, "logged_as", name), job.model_dump(mode="json")
+            logged_as = getattr(job, "logged_as", name)
+            # A saved model has settings of its own, which stand in for those left unset.
+            has_own = bool(getattr(job, "saved_model", None))
+            settings = job.model_dump(mode="json", exclude_unset=has_own)
             with showing_progress(name), warehouse._run(logged_as, settings) as run:
                 run.pinned = written
                 log_inputs(run, job)
@@ -66,7 +83,7 @@ def run_jobs(
                     continue
                 with counting_rows() as counts:
                     findings = job.run(run)
-                run.findings = findings.to_dict() | {"data": [[n, *c] for n, c in counts.items()]}
+                run.findings = findings.to_dict() | {"data": list(counts.values())}
             written |= run.outputs
             show_findings(name, findings, run.outputs, time.monotonic() - started)
 

@@ -68,7 +68,7 @@ def refresh(builder: ExposureBuilder, policies: Input, claims: Input | None, run
         records = planning.result()
         if stale is None:
             run.write(RECORDS, records)
-        elif len(stale.hashes):
+        elif len(stale.hashes) or not run.is_intact(RECORDS):
             key = records.columns[: len(builder.columns.policy_id)]
             run.merge(RECORDS, key, stale.hashes, records)
         else:

@@ -111,7 +111,8 @@ def _cautions(entries: Sequence[Entry]) -> Iterator[str]:
     for job, last in {entry.job: entry for entry in entries}.items():
         if last.status == "failed":
             instead = " The results here are from the run before." * (job in shown)
-            yield f"{_title(job)}: the last run failed. {last.error}{instead}"
+            # The error itself may quote a row.
+            yield f"{_title(job)}: the last run failed, and lossml show runs says why.{instead}"
     for job, run in shown.items():
         for other in shown.values():
             read = other.outputs.keys() & run.inputs.keys() if other is not run else set()

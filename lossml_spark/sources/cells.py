@@ -6,7 +6,7 @@ and the order of day and month, or else that only a setting can.
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 import pandas as pd
@@ -18,19 +18,27 @@ from lossml_spark.frames import col, quote, to_spark, with_columns
 from lossml_spark.sources import spelled_dates, spelled_numbers, values
 from lossml_spark.sources.options import FileOptions, Mark, Order
 from lossml_spark.sources.spelled_numbers import Shapes
-from lossml_spark.sources.table import DOUBT, MALFORMED, Table, plain_name
+from lossml_spark.sources.table import DOUBT, MALFORMED, NUMBER_DOUBT, Table, plain_name
+from lossml_spark.summary import counted
 
-PADDING = " \t\u00a0"
+# Spark takes the line ending from the first break, even a quoted one, and may leave a return.
+PADDING = " \t\u00a0\r"
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-_TOTAL = r"(?i)^ *(grand )?(totals?|sum):? *\x01[^\p{L}]*$"
+_FIGURES = rf"\x01(?:[^\p{{L}}]|{spelled_numbers.CURRENCY})*+$"
+_TOTAL = rf"(?i)^ *(grand )?(totals?|sum):? *{_FIGURES}"
+_LIKE_A_TOTAL = rf"(?i)^ *((grand |sub[ -]?)?totals?\b[^\x01]*|sum:? *){_FIGURES}"
 
 
 @dataclass(frozen=True)
 class Cells:
-    """A file's rows as text. A workbook has no delimiter."""
+    """A file's rows as text. A workbook has no delimiter.
+
+    `pointed_text` names a workbook's columns whose numbers saved as text are all like 1.500.
+    """
 
     table: Table
     delimiter: str | None
+    pointed_text: Collection[str] = ()
 
 
 class _Tally:
@@ -42,7 +50,9 @@ class _Tally:
         self.examples: dict[str, str] = {}
 
     def share(self, *kinds: str) -> float:
-        return sum(self.kinds[kind] for kind in kinds) / (self.kinds.total() or 1)
+        return sum(self.kinds[kind] for kind in kinds) / (
+            self.kinds.total() - self.kinds["dash"] or 1
+        )
 
     @property
     def shapes(self) -> Shapes:
@@ -70,13 +80,19 @@ def typed(cells: Cells, options: FileOptions, text: Iterable[str], parsed: Itera
         table.notes.append(f"{table.name}: {name} mixes {signs}, so it is not read as numbers.")
 
     frame, types = table.frame, {}
-    for name, mark in _marks(table, numbers, options.decimal, cells.delimiter).items():
+    marks = _marks(table, tallies, numbers, options.decimal, cells)
+    for name, doubt in _number_doubts(table.name, tallies, numbers, marks).items():
+        frame = frame.withMetadata(name, {NUMBER_DOUBT: doubt})
+        numbers.pop(name, None)
+    for name in numbers:
+        mark = marks[name] or "."
         own, shapes = numbers[name], numbers[name].shapes
         if own.kinds["spelled"] or mark == ",":
             frame = frame.withColumn(name, spelled_numbers.plain(col(name), mark))
         readable = shapes.readable(mark)
         if (
             own.share("whole", "decimal", "spelled") == 1
+            and not own.kinds["dash"]
             and readable >= own.details["spelled"].keys()
         ):
             is_whole = all(
@@ -92,13 +108,16 @@ def typed(cells: Cells, options: FileOptions, text: Iterable[str], parsed: Itera
 def _count(cells: Cells) -> tuple[Table, dict[str, _Tally]]:
     """The table trimmed, and without a row of totals; and what its columns hold."""
     source, names = cells.table.name, list(cells.table.dtypes)
-    frame = cells.table.frame.withColumns({n: F.btrim(col(n), F.lit(PADDING)) for n in names})
+    trimmed = {name: F.btrim(col(name), F.lit(PADDING)) for name in names}
+    frame = cells.table.frame.withColumns({n: F.when(v != "", v) for n, v in trimmed.items()})
     row = F.concat_ws("\x01", *map(col, names))
-    flags = {"total": row.rlike(_TOTAL), "malformed": F.lit(False), "runaway": F.lit("")}
+    total = F.when(row.rlike(_LIKE_A_TOTAL), row.rlike(_TOTAL))  # null, or whether it surely is
+    flags = {"total": total, "malformed": F.lit(False), "runaway": F.lit("")}
     if cells.delimiter:
         # An unclosed quote swallows the rows after it into one value, or into one malformed line.
+        # Prose has commas too, but with a space after them.
         mark = f"\\x{{{ord(cells.delimiter):x}}}"
-        whole_row = rf"\n([^\n\x01{mark}]*{mark}){{{max(len(names) - 1, 1)}}}"
+        whole_row = rf"\n([^\n\x01{mark}]*{mark}(?! )){{{max(len(names) - 1, 1)}}}"
         swallows = row.rlike(whole_row) | F.trim(F.col(MALFORMED)).rlike(r".[\r\n]+.")
         flags["runaway"] = F.when(swallows, F.substring(row, 1, 60))
         flags["malformed"] = F.col(MALFORMED).isNotNull()
@@ -118,9 +137,17 @@ def _count(cells: Cells) -> tuple[Table, dict[str, _Tally]]:
         shown = runaway.replace("\x01", cells.delimiter)
         raise InputError(f"{source}: a quote is never closed, in the row {shown!r}.")
     notes = list(cells.table.notes)
-    if sum(found.rows for found in counts if found.total and found.place == 0) == 1:
-        frame, counts = frame.where(~flags["total"]), [c for c in counts if not c.total]
+    totals: Counter[bool] = Counter()
+    for found in counts:
+        totals[found.total] += found.rows * (found.place == 0)
+    if totals[True] == 1:
+        frame, counts = frame.where(~row.rlike(_TOTAL)), [c for c in counts if not c.total]
         notes.append(f"{source}: its row of totals is left out.")
+    if kept := totals[False] + totals[True] * (totals[True] > 1):
+        notes.append(
+            f"{source}: {counted(kept, 'row')} starting with Total or Sum, and taken as data. "
+            "Leave out any totals with where."
+        )
     if not any(found.malformed for found in counts):
         frame = frame.drop(MALFORMED)
     tallies = {name: _Tally() for name in names}
@@ -136,6 +163,7 @@ def _count(cells: Cells) -> tuple[Table, dict[str, _Tally]]:
 def _kind(value: Column) -> Column:
     return (
         F.when(value.isNull() | value.rlike(values.NOT_AVAILABLE), "blank")
+        .when(value == "-", "dash")
         .when(~value.rlike("[0-9-]"), "text")
         .when(value.rlike(values.CODE), "code")
         .when(value.rlike("^[+-]?[0-9]{1,18}$"), "whole")
@@ -148,7 +176,7 @@ def _kind(value: Column) -> Column:
 
 
 def _detail(value: Column, kind: Column) -> Column:
-    like_thousands = value.rlike("^[+-]?[1-9][0-9]{0,2}[.][0-9]{3}$")
+    like_thousands = value.rlike(spelled_numbers.LIKE_THOUSANDS)
     return (
         F.when(kind == "decimal", F.when(like_thousands, "9.999").otherwise("9.9"))
         .when(kind == "spelled", spelled_numbers.shape(value))
@@ -157,38 +185,66 @@ def _detail(value: Column, kind: Column) -> Column:
 
 
 def _marks(
-    table: Table, numbers: Mapping[str, _Tally], given: Mark | None, delimiter: str | None
-) -> dict[str, Mark]:
+    table: Table,
+    tallies: Mapping[str, _Tally],
+    numbers: Collection[str],
+    given: Mark | None,
+    cells: Cells,
+) -> dict[str, Mark | None]:
     """Each column's decimal mark: as set, or as it shows, or as the rest of the file does."""
-    shapes = {name: own.shapes for name, own in numbers.items()}
-    shown = {name: own.own_mark() for name, own in shapes.items()}
-    in_file = set(filter(None, shown.values()))
-    marks: dict[str, Mark] = {}
-    for name, own in shapes.items():
-        mark, doubtful = given or shown[name], own.doubtful
-        is_plain = doubtful <= numbers[name].details["decimal"].keys()
-        if doubtful and not given and delimiter is None and mark == ",":
-            mark = None  # a workbook's true numbers have a point, whatever its text has
-        elif doubtful and not mark and not own.votes(","):
-            if delimiter is None:
-                mark = "." if is_plain else None
-            elif in_file == {","}:
-                mark = "," if delimiter != "," and not own.votes(".") else None
-            elif in_file == {"."} or delimiter == "," or (is_plain and delimiter != ";"):
+    shown = {name: own.shapes.own_mark() for name, own in tallies.items()}
+    in_file, delimiter = {shown[name] for name in numbers} - {None}, cells.delimiter
+    marks = {}
+    for name, own in tallies.items():
+        mark, doubtful = given or shown[name], own.shapes.doubtful
+        is_plain = doubtful <= own.details["decimal"].keys()
+        if doubtful and not given and delimiter is None:
+            if mark == "," or name in cells.pointed_text:
+                mark = None  # a workbook's true numbers have a point, whatever its text has
+            elif is_plain and not own.shapes.votes(","):
                 mark = "."
-        if doubtful and not mark:
-            example = numbers[name].examples[min(doubtful)]
+        elif doubtful and not mark and not own.shapes.votes(","):
+            if in_file == {","}:
+                mark = "," if delimiter != "," and not own.shapes.votes(".") else None
+            elif in_file == {"."} or delimiter == ",":
+                mark = "."
+        marks[name] = mark
+        if not doubtful or given or name not in numbers:
+            continue
+        if not mark:
             raise InputError(
-                f"{table.name}: in column {name}, {example!r} may have a decimal mark or a mark of "
-                'thousands. Set decimal = "." or decimal = "," on this source.'
+                f"{table.name}: in column {name}, {own.examples[min(doubtful)]!r} may have a "
+                'decimal mark or a mark of thousands. Set decimal = "." or "," on this source.'
             )
-        marks[name] = mark or "."
-        if doubtful and not given and (mark == "," or not is_plain):
+        if mark == "," or not is_plain:
             note = (
                 f"{table.name}: the decimal mark is taken as {mark!r}. If it is not, set decimal."
             )
             table.notes.extend({note} - set(table.notes))
     return marks
+
+
+def _number_doubts(
+    source: str,
+    tallies: Mapping[str, _Tally],
+    numbers: Collection[str],
+    marks: Mapping[str, Mark | None],
+) -> dict[str, str]:
+    """Columns left as text in which 1.500 could be misread. Only a job that needs numbers stops."""
+    doubts = {}
+    for name, own in tallies.items():
+        mark = marks[name]
+        if name in numbers and mark and own.shapes.contradicts(mark):
+            cause = f"the column's other numbers do not have the decimal mark {mark!r}"
+        elif name not in numbers and mark != "." and "9.999" in own.details["decimal"]:
+            cause = "the column also has words, leading zeros or several currencies"
+        else:
+            continue
+        doubts[name] = (
+            f"{source}: in column {name}, {own.examples[min(own.shapes.doubtful)]!r} can be read "
+            f"two ways, and {cause}. Mend the file, or derive the number."
+        )
+    return doubts
 
 
 def _holds_dates(tally: _Tally) -> bool:

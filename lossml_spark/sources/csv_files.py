@@ -2,6 +2,7 @@
 
 import gzip
 import re
+import zlib
 from pathlib import Path
 
 from pyspark.sql import SparkSession
@@ -91,6 +92,9 @@ def _heads(spark: SparkSession, path: str) -> list[bytes]:
         return [b"\n".join(line for (line,) in lines.take(FIRST_ROWS))[:_HEAD_BYTES]]
     heads = []
     for file in files_under(path):
-        with gzip.open(file) if file.suffix == ".gz" else file.open("rb") as stream:
-            heads.append(stream.read(_HEAD_BYTES))
+        try:
+            with gzip.open(file) if file.suffix == ".gz" else file.open("rb") as stream:
+                heads.append(stream.read(_HEAD_BYTES))
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{file.name} cannot be read: {error}.") from None
     return [head for head in heads if head] or [b""]

@@ -14,7 +14,7 @@ Order = Literal["dmy", "mdy", "ymd"]
 class FileOptions(Settings):
     encoding: str | None = None
     delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
-    sheet: str | None = None
+    sheet: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
     header_row: Annotated[int, Field(ge=1)] | None = None
     decimal: Mark | None = None
     date_order: Order | None = None

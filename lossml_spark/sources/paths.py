@@ -1,6 +1,7 @@
 """Local and remote paths."""
 
 import glob
+import os
 import re
 import uuid
 from collections.abc import Iterator
@@ -18,8 +19,14 @@ def is_remote(path: str) -> bool:
 def files_under(path: str) -> list[Path]:
     """The data files of a local file, folder or pattern."""
     roots = [path] if Path(path).exists() else glob.glob(path)  # noqa: PTH207
-    found = [f for root in map(Path, roots) for f in (root.rglob("*") if root.is_dir() else [root])]
+    found = [f for root in map(Path, roots) for f in _within(root)]
     return sorted(f for f in found if f.is_file() and not f.name.startswith(("_", ".")))
+
+
+def _within(root: Path) -> list[Path]:
+    """Spark follows links to folders, and `rglob` does not."""
+    walk = os.walk(root, followlinks=True)
+    return [Path(folder, name) for folder, _, names in walk for name in names] or [root]
 
 
 def has_plain_subfolders(path: str) -> bool:

@@ -30,12 +30,14 @@ class Whole(NamedTuple):
     other_remarks: Mapping[str, int]
 
 
-_COUNTS: ContextVar[dict[str, tuple[int, int]]] = ContextVar("counts")
+# By a table's name and columns, since two files can share a name.
+_Counts = dict[tuple[str, ...], tuple[str, int, int]]
+_COUNTS: ContextVar[_Counts] = ContextVar("counts")
 
 
 @contextmanager
-def counting_rows() -> Iterator[dict[str, tuple[int, int]]]:
-    """The rows and the rejects of each table that is screened within the block."""
+def counting_rows() -> Iterator[_Counts]:
+    """The name, rows and rejects of each table that is screened within the block."""
     token = _COUNTS.set({})
     try:
         yield _COUNTS.get()
@@ -88,7 +90,7 @@ class Screening:
         if total == 0 and not may_be_empty:
             raise InputError(" ".join([f"{table.name} has no rows to use.", *table.notes]))
 
-        _COUNTS.get({})[table.name] = total, rejected
+        _COUNTS.get({})[table.name, *table.dtypes] = table.name, total, rejected
         pinned = pin_reason(marked)
         rejects = pinned.where(~usable()).select(
             F.lit(table.name).alias("source"),

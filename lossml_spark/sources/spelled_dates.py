@@ -64,10 +64,15 @@ def possible_orders(counts: Mapping[str, int]) -> list[Order]:
     if min(only_dmy, only_mdy) > max(only_dmy, only_mdy) / 100:
         return []
     rows = {order: sum(counts[text] for text in own) for order, own in days.items()}
-    best = [order for order in _ORDERS if rows[order] == max(rows.values())]
-    # Days read as years would scatter over three decades.
-    years = {order: len({day.year for day in days[order].values()}) for order in best}
-    best = [order for order in best if years[order] < 2 * min(years.values()) + 5]
-    if "dmy" in best and open_ and all("." in text for text in open_):
-        return ["dmy"]  # nowhere do points go with the month first
-    return best
+    years = {order: len({day.year for day in own.values()}) for order, own in days.items()}
+    most = max(rows["dmy"], rows["mdy"])
+    best = [order for order in _ORDERS[:2] if rows[order] == most]
+    # Nowhere do points go with the month first.
+    has_points = "dmy" in best and bool(open_) and all("." in text for text in open_)
+    # Days read as years scatter over three decades. That can rule out the year first, but nothing
+    # can prove it: 31/12/15 to 31/12/24 also reads as ten days of 2031.
+    if has_points:
+        is_open = rows["ymd"] >= most and years["dmy"] >= 2 * years["ymd"] + 5
+        return ["dmy", "ymd"] if is_open else ["dmy"]
+    is_scattered = years["ymd"] >= max(15, 2 * years[best[0]])
+    return [*best, "ymd"] if rows["ymd"] >= most and not is_scattered else best

@@ -9,9 +9,7 @@ from pyspark.sql import functions as F
 
 from lossml_spark.sources.options import Mark
 
-_CURRENCY = (
-    "(?:[A-Z]{0,2}[$]|[£€¥₹₩₪₺₽]|USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|INR|ZAR|SEK|NOK|DKK|PLN|kr)"
-)
+CURRENCY = "(?:[A-Z]{0,2}[$]|[£€¥₹₩₪₺₽]|USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|INR|ZAR|SEK|NOK|DKK|PLN|kr)"
 _GAP = "[ \u00a0\u202f]"
 _MINUS = "[-\u2212]"
 
@@ -22,18 +20,19 @@ def _pattern(mark: str, group: str) -> str:
     lakhs = ["[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"] * (mark == "[.]")
     digits = f"(?:{'|'.join([*thousands, *lakhs, '[0-9]+'])})(?:{mark}[0-9]+)?|{mark}[0-9]+"
     digits = f"(?:{digits})(?:[eE][+-]?[0-9]{{1,2}})?"
-    before, after = f"(?:{_CURRENCY}{_GAP}*)?", f"(?:{_GAP}*{_CURRENCY})?"
+    before, after = f"(?:{CURRENCY}{_GAP}*)?", f"(?:{_GAP}*{CURRENCY})?"
     forms = [
         f"(?:[+]|{_MINUS})?{before}{digits}{after}",
         f"{before}{_MINUS}{digits}",
         f"{before}{digits}{_MINUS}{after}",
         f"{before}[(]{before}{digits}{after}[)]{after}",
-        f"{_CURRENCY}{_GAP}*-|-{_GAP}*{_CURRENCY}",  # an accountant's zero
+        f"{CURRENCY}{_GAP}*-|-{_GAP}*{CURRENCY}",  # an accountant's zero
     ]
     return f"^(?:{'|'.join(forms)})$"
 
 
 PATTERNS: dict[Mark, str] = {".": _pattern("[.]", ","), ",": _pattern(",", "[.]")}
+LIKE_THOUSANDS = "^[+-]?[1-9][0-9]{0,2}[.][0-9]{3}$"
 _CLEAR_MAJORITY = 20
 
 
@@ -58,11 +57,23 @@ class Shapes:
 
     @property
     def currencies(self) -> set[str]:
-        return {sign for shape in self.counts for sign in re.findall(_CURRENCY, shape)}
+        return {sign for shape in self.counts for sign in re.findall(CURRENCY, shape)}
 
     def votes(self, mark: Mark) -> int:
         only = self.readable(mark) - self.readable("," if mark == "." else ".")
         return sum(self.counts[shape] for shape in only)
+
+    def contradicts(self, mark: Mark) -> bool:
+        """Whether the other decimal mark shows in more than a typing slip, and the choice matters.
+
+        >>> Shapes({"99.99": 2, "9.999": 1}).contradicts(","), Shapes({"9.999": 1}).contradicts(",")
+        (True, False)
+        """
+        other, doubts = (
+            self.votes("," if mark == "." else "."),
+            sum(self.counts[s] for s in self.doubtful),
+        )
+        return other > self.votes(mark) and 0 < doubts <= _CLEAR_MAJORITY * other
 
     def own_mark(self) -> Mark | None:
         """The decimal mark, where the column shows it by more than a typing slip.

@@ -15,8 +15,8 @@ from lossml_spark.sources import values
 
 # Holds the text of a CSV line that has the wrong number of fields; null on the others.
 MALFORMED = "_malformed_line"
-# Column metadata: why its dates cannot be read without a setting.
-DOUBT = "lossml.doubt"
+# Column metadata: why it cannot safely be read as dates, or as numbers.
+DOUBT, NUMBER_DOUBT = "lossml.doubt", "lossml.number_doubt"
 
 Check = tuple[Column, str]  # a fault, and the reason to give for it
 
@@ -85,8 +85,8 @@ class Table:
     def column(self, name: str) -> Column:
         return col(self.find(name) or name)
 
-    def refuse_doubt(self, name: str) -> None:
-        if doubt := self.frame.schema[self.find(name) or name].metadata.get(DOUBT):
+    def refuse_doubt(self, name: str, kind: str = DOUBT) -> None:
+        if doubt := self.frame.schema[self.find(name) or name].metadata.get(kind):
             raise InputError(doubt)
 
     def text(self, name: str) -> Column:
@@ -105,6 +105,7 @@ class Table:
         return self.text(names[0]) if names else F.lit(None).cast("string")
 
     def number(self, name: str) -> Column:
+        self.refuse_doubt(name, NUMBER_DOUBT)
         return self._read(values.number_sql, name)
 
     def date(self, name: str) -> Column:

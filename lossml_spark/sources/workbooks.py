@@ -18,11 +18,12 @@ from lossml_spark.sources.cells import Cells
 from lossml_spark.sources.header import FIRST_ROWS, find_header
 from lossml_spark.sources.options import FileOptions
 from lossml_spark.sources.paths import files_under, is_remote
+from lossml_spark.sources.spelled_numbers import LIKE_THOUSANDS, PATTERNS
 from lossml_spark.sources.table import Table
 
 
 def read_workbook(spark: SparkSession, path: str, options: FileOptions) -> Cells:
-    name = Path(path).name
+    name = Path(path).name + (f" [{options.sheet}]" if options.sheet else "")
     if is_remote(path):
         files = [row[0] for row in spark.read.format("binaryFile").load(path)[["content"]].take(2)]
     else:
@@ -38,9 +39,21 @@ def read_workbook(spark: SparkSession, path: str, options: FileOptions) -> Cells
     width = max((place for row in rows for place, cell in enumerate(row, 1) if cell), default=0)
     rows = [[*row, *[""] * width][:width] for row in rows]
     header = find_header(name, rows[:FIRST_ROWS], options.header_row)
-    body = [row for row in rows[len(header.rows) :] if any(map(str.strip, row))]
+    body = [
+        row
+        for row in rows[len(header.rows) :]
+        if row != header.rows[-1] and any(map(str.strip, row))
+    ]
     table = pd.DataFrame(body, columns=header.names, dtype=object)
-    return Cells(Table(name, to_spark(spark, table.where(table != "")), header.notes(name)), None)
+    pointed = {
+        (column, bool(re.match(LIKE_THOUSANDS, value.strip())))
+        for row in cells[len(header.rows) :]
+        for column, (value, _) in zip(header.names, row, strict=False)
+        if isinstance(value, str) and "." in value and re.match(PATTERNS["."], value.strip())
+    }
+    pointed_text = {column for column, _ in pointed if (column, False) not in pointed}
+    frame = to_spark(spark, table.where(table != ""))
+    return Cells(Table(name, frame, header.notes(name)), None, pointed_text)
 
 
 def _cells(name: str, content: bytes, wanted: str | None) -> list[list[tuple[Any, str]]]:

@@ -32,6 +32,9 @@ class DeltaAccess(Protocol):
     def merge(self, place: str, base: int, key: Sequence[str], stale: Ints, rows: DataFrame) -> int:
         """Commit version `base`, less the rows whose key's xxhash64 is in `stale`, plus `rows`."""
 
+    def operations_since(self, place: str, version: int) -> list[str]:
+        """What the commits after this version did, in Delta's words."""
+
     def vacuum(self, place: str, keep: Collection[int]) -> None:
         """Delete data files that neither these versions nor the latest need."""
 

@@ -107,6 +107,10 @@ class PackageDelta:
             raise WarehouseBusyError(place)
         return version
 
+    def operations_since(self, place: str, version: int) -> list[str]:
+        later = (table := _open(place)).version() - version
+        return [commit["operation"] for commit in table.history(later)] if later else []
+
     def vacuum(self, place: str, keep: Collection[int]) -> None:
         needed = {file for v in [*keep, None] for file in _files(place, _open(place, v))}
         data_files.delete_others(Path(place), needed)

@@ -18,6 +18,8 @@ from lossml_udfs.arrays import Ints
 if TYPE_CHECKING:
     from lossml_spark.warehouse.warehouse import Warehouse
 
+_UPKEEP = ("OPTIMIZE", "VACUUM", "SET TBLPROPERTIES")
+
 
 class Run:
     def __init__(self, warehouse: "Warehouse", job: str, configuration: Mapping[str, Any]) -> None:
@@ -49,7 +51,14 @@ class Run:
         now = {name: as_input(version) for name, version in self._versions().items()} | self.inputs
         # A job that starts from its own last result has not been given anything new by that.
         read = (last.inputs.keys() | self.inputs.keys()) - last.outputs.keys()
-        return all(now.get(name) == last.inputs.get(name) for name in read)
+        is_same = all(now.get(name) == last.inputs.get(name) for name in read)
+        return is_same and all(map(self.is_intact, last.outputs))
+
+    def is_intact(self, table: str) -> bool:
+        """Whether other Delta readers get the last complete run's rows, and not a failed run's."""
+        place, version = self.warehouse._place(table), self._last_outputs[table]
+        since = self.warehouse._delta.operations_since(place, version)
+        return all(operation.startswith(_UPKEEP) for operation in since)
 
     def read(self, table: str) -> DataFrame:
         """Another job's result, logged as an input of this run."""

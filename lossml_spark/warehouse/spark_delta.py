@@ -108,6 +108,10 @@ class SparkDelta:
             raise WarehouseBusyError(place)
         return since[0]["version"] if since else start
 
+    def operations_since(self, place: str, version: int) -> list[str]:
+        later = self._history(place).where(F.col("version") > version)
+        return [operation for (operation,) in later.select("operation").collect()]
+
     def vacuum(self, place: str, keep: Collection[int]) -> None:
         """VACUUM goes by age, so every version since the oldest of `keep` stays."""
         commits = self._history(place).select("version", F.unix_seconds("timestamp")).collect()

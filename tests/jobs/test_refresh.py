@@ -135,6 +135,19 @@ def test_a_run_killed_at_any_commit_is_not_seen_and_the_next_one_finishes(
         assert contents(book.run(name), *EXPOSURE) == after
 
 
+def test_a_failed_runs_rows_do_not_outlast_the_next_run(spark, tmp_path):
+    book = Book(tmp_path, seed=2)
+    book.policies, book.claims = book.policies[:1], [book.claims[0] | book.policies[0]]
+    book.claims[0] |= {"claim_date": book.policies[0]["start_date"], "close_date": None}
+    warehouse = book.run("nightly")
+    right = contents(warehouse, "exposure_records")["exposure_records"]
+    with pytest.raises(ZeroDivisionError), warehouse._run("exposure", {}) as run:
+        run.write("exposure_records", warehouse.read("exposure_records").limit(0))
+        raise ZeroDivisionError
+    latest = book.run("nightly")._at("exposure_records", None).drop("run_id").collect()
+    assert sorted(map(repr, latest)) == right != []
+
+
 def test_a_second_writer_is_refused_until_the_first_dies(lossml, spark, tmp_path):
     (tmp_path / "book.toml").write_text(CONFIG)
     hold = "import filelock; lock = filelock.FileLock('.lock'); lock.acquire(); print(); input()"

@@ -3,6 +3,7 @@ import csv
 import html
 import re
 import shutil
+import tomllib
 from xml.etree import ElementTree
 
 import numpy as np
@@ -58,7 +59,8 @@ def test_users_text_stays_text_and_the_page_says_what_moved(lossml, tmp_path, mo
     assert f"<h1>{NASTY[1]}</h1>" in html.unescape(page)
     assert NASTY[1] in pictures(page)[0]
     assert "book.csv changed." in page
-    assert page.count(">10.0%<") == 3  # two groups, and the book
+    moved = page[page.index('id="moved"') : page.index('id="data"')]
+    assert moved.count(">10.0%<") == 3  # two groups, and the book
     assert "Exposure is negative" in page
 
     for form in ("xlsx", "csv"):
@@ -74,3 +76,23 @@ def test_users_text_stays_text_and_the_page_says_what_moved(lossml, tmp_path, mo
     cells = [cell for own in lines for row in csv.reader(own) for cell in row]
     assert any(cell.startswith("'@kind") for cell in cells)
     assert not any(cell.startswith(("=", "@")) for cell in cells)
+
+    capped = lossml(*run, "--set=risk_tree.cap=500", "--set=risk_tree.bins=8")[1]
+    assert "bins takes effect only" in capped
+    assert "cap is now None" in lossml(*run)[1]
+    assert RiskTreeModel.load(Warehouse("warehouse")).groups["excess_loss"].sum() == 0
+
+    rows.drop(columns="Exposure").to_csv("book.csv", index=False)
+    assert lossml(*run)[0] == 2
+    assert "the last run failed" in (tmp_path / "warehouse/report.html").read_text("utf-8")
+
+
+def test_init_finds_the_amount_and_the_last_claim(lossml, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ends = pd.Series(["9999-12-31"]).to_numpy("datetime64[us]")
+    pd.DataFrame({"Policy": "a", "start": ["2020-01-01"], "end": ends}).to_parquet("p.parquet")
+    days = [20200101] * 20_000 + [20240630]
+    pd.DataFrame({"Claim": 1, "Policy": "a", "Date": days, "Amount": 5}).to_parquet("c.parquet")
+    assert lossml("init", "p.parquet", "--claims", "c.parquet")[0] == 0
+    exposure = tomllib.loads((tmp_path / "lossml.toml").read_text())["exposure"]
+    assert (str(exposure["as_of"]), exposure["columns"]["claim_amount"]) == ("2024-06-30", "Amount")

@@ -9,6 +9,7 @@ import pytest
 
 from lossml_spark import InputError, Source
 from lossml_spark.sources import spelled_dates
+from lossml_spark.sources.paths import files_under
 from lossml_spark.sources.source import open_table
 
 HEADER = ["policy_id", "start_date", "paid", "town"]
@@ -86,6 +87,63 @@ def test_what_is_ambiguous_stops_and_names_the_setting(spark, tmp_path):
     assert rows_of(path, decimal=".", date_order="mdy") == [("1", date(2020, 3, 4), 1.234, "a")]
 
 
+def numbers_of(path, **options):
+    table = open_table(Source(path=path, **options), "rows")
+    return [number for (number,) in table.frame.select(table.number("n")).collect()]
+
+
+@pytest.mark.parametrize(
+    ("texts", "decimal", "expected"),
+    [
+        (["1.500", "-", "-", "-"], ",", [1500, None, None, None]),
+        (["1.500", "12.000", "950"], None, "Set decimal"),
+        (["1.500", "950", "00"], ",", "leading zeros"),
+        (["1.500", "open", "open"], ",", "words"),
+        (["52.52", "48.137"], ",", "do not have the decimal mark"),
+    ],
+)
+def test_a_mark_of_thousands_is_never_a_decimal_point(spark, tmp_path, texts, decimal, expected):
+    (path := tmp_path / "rows.csv").write_text("id\tn\n" + "".join(f"a\t{t}\n" for t in texts))
+    if isinstance(expected, list):
+        assert numbers_of(path, decimal=decimal) == expected
+        return
+    with pytest.raises(InputError, match=f"rows.csv: in column n.*{expected}"):
+        numbers_of(path, decimal=decimal)
+
+
+def test_a_workbooks_text_can_be_in_doubt_where_its_numbers_are_not(spark, tmp_path):
+    book = openpyxl.Workbook()
+    for sheet, value in {"1": 1.234, "2": "1.234"}.items():
+        book.create_sheet(sheet)
+        for row in [["id", "n"], ["a", value]] * 2:
+            book[sheet].append(row)
+    book.save(path := tmp_path / "rows.xlsx")
+    assert numbers_of(path, sheet=1) == [1.234] * 2
+    assert numbers_of(path, sheet=2, decimal=",") == [1234] * 2
+    with pytest.raises(InputError, match="Set decimal"):
+        numbers_of(path, sheet=2)
+
+
+def test_wrapped_headers_and_prose(spark, tmp_path):
+    lines = ['id,"Start\nDate",note', "a,1,North", ",,", 'b,2,"Shunt.\nBoot, lights, tow"', "c,3,"]
+    (path := tmp_path / "rows.csv").write_bytes("\r\n".join([*lines, ""]).encode())
+    assert [tuple(row) for row in open_table(path, "rows").frame.collect()] == [
+        ("a", 1, "North"),
+        ("b", 2, "Shunt.\nBoot, lights, tow"),
+        ("c", 3, None),
+    ]
+
+
+def test_totals_that_stay_are_told_of_and_linked_folders_are_read(spark, tmp_path):
+    for year in ("book/2023", "2024"):
+        (tmp_path / year).mkdir(parents=True)
+        (tmp_path / year / "rows.csv").write_text("id,n\na,EUR 3\nTotal,EUR 3\n")
+    (tmp_path / "book/2024").symlink_to(tmp_path / "2024")
+    assert "2 rows starting with Total" in open_table(tmp_path / "book", "rows").notes[0]
+    assert len(files_under(str(tmp_path / "book"))) == 2
+    assert numbers_of(tmp_path / "2024") == [3]
+
+
 def test_another_code_page_must_be_named(spark, tmp_path):
     content = f"{','.join(HEADER)}\n1,2020-01-01,1,Москва\n".encode("cp1251")
     (path := tmp_path / "rows.csv").write_bytes(content)
@@ -108,6 +166,10 @@ def test_executors_share_a_big_file(spark, tmp_path):
         (["03/04/2020", "04/13/2020"], ["mdy"]),
         (["13/04/2020", "04/13/2020"], []),
         (["03.04.2020"], ["dmy"]),
+        ([f"31/12/{year}" for year in range(15, 25)], ["dmy", "ymd"]),
+        ([f"{year}/12/31" for year in range(15, 25)], ["dmy", "ymd"]),
+        ([f"31.12.{year}" for year in range(15, 25)], ["dmy", "ymd"]),
+        ([f"{day}/04/24" for day in range(1, 32)], ["dmy"]),  # the 31st is a slip
     ],
 )
 def test_the_order_of_day_and_month(texts, orders):
