@@ -108,7 +108,8 @@ def typed(cells: Cells, options: FileOptions, text: Iterable[str], parsed: Itera
 def _count(cells: Cells) -> tuple[Table, dict[str, _Tally]]:
     """The table trimmed, and without a row of totals; and what its columns hold."""
     source, names = cells.table.name, list(cells.table.dtypes)
-    trimmed = {name: F.btrim(col(name), F.lit(PADDING)) for name in names}
+    spaced = {name: F.replace(col(name), F.lit("\u00a0"), F.lit(" ")) for name in names}
+    trimmed = {name: F.btrim(value, F.lit(PADDING)) for name, value in spaced.items()}
     frame = cells.table.frame.withColumns({n: F.when(v != "", v) for n, v in trimmed.items()})
     row = F.concat_ws("\x01", *map(col, names))
     total = F.when(row.rlike(_LIKE_A_TOTAL), row.rlike(_TOTAL))  # null, or whether it surely is

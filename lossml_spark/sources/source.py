@@ -151,13 +151,15 @@ def _read_typed(spark: SparkSession, source: Source) -> DataFrame:
     if format_of(source) == "delta":
         return delta_access(spark).read(source.path)
     try:
-        return spark.read.parquet(
+        frame = spark.read.parquet(
             spark_path(source.path),
             mergeSchema=True,
             recursiveFileLookup=has_plain_subfolders(source.path),
         )
+        _ = frame.schema  # Spark Connect has not looked until now
     except Exception as error:  # a bad footer arrives as a bare Java exception
         raise InputError(f"{source._name} cannot be read as Parquet.") from error
+    return frame
 
 
 def _joined(table: Table, other: Table, on: list[str]) -> Table:

@@ -125,10 +125,16 @@ def test_a_workbooks_text_can_be_in_doubt_where_its_numbers_are_not(spark, tmp_p
 
 
 def test_wrapped_headers_and_prose(spark, tmp_path):
-    lines = ['id,"Start\nDate",note', "a,1,North", ",,", 'b,2,"Shunt.\nBoot, lights, tow"', "c,3,"]
+    lines = [
+        'id,"Start\nDate",note',
+        "a,1,Far\u00a0North",
+        ",,",
+        'b,2,"Shunt.\nBoot, lights, tow"',
+        "c,3,",
+    ]
     (path := tmp_path / "rows.csv").write_bytes("\r\n".join([*lines, ""]).encode())
     assert [tuple(row) for row in open_table(path, "rows").frame.collect()] == [
-        ("a", 1, "North"),
+        ("a", 1, "Far North"),
         ("b", 2, "Shunt.\nBoot, lights, tow"),
         ("c", 3, None),
     ]
