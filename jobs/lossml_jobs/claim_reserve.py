@@ -25,9 +25,11 @@ class ClaimReserveJob(ClaimReserving):
             table = summary.metrics.pivot(
                 index="model", columns="metric", values="value"
             ).sort_values("mse")
-            return Findings(
-                "Cross-validated errors, summed over ages.", table.reset_index(), summary.notes
+            headline = (
+                f"Of {counted(len(table), 'model')}, {table.index[0]} has the least squared error "
+                "in cross-validation, summed over ages."
             )
+            return Findings(headline, table.reset_index(), summary.notes)
 
         model = self.fit(self.claims, self.dated_payments)
         run.write("claim_reserves", model.reserves)

@@ -12,6 +12,9 @@ import pandas as pd
 import pytest
 
 from lossml_spark import RiskTreeModel, Warehouse, charts
+from lossml_spark.report.results import Results
+from lossml_spark.report.severity_charts import territories
+from lossml_spark.report.triangle_charts import backtest
 
 NASTY = ['=HYPERLINK("x")', "<script>$5 & $6</script>"]
 
@@ -35,6 +38,25 @@ def test_the_page_is_rebuilt_from_a_warehouse_with_every_chart(lossml, format_1,
     assert [bar.get_width() for bar in bars] == list(
         RiskTreeModel.load(warehouse).groups.pure_premium
     )
+
+
+def test_the_charts_that_the_demo_has_no_data_for():
+    tables = {
+        "backtest": pd.DataFrame(
+            {
+                "distribution": ["gig", "mack"] * 20,
+                "selected": [True, False] * 20,
+                "percentile": np.linspace(1, 0, 40),
+            }
+        ),
+        "segments": pd.DataFrame({"county": ["a", "b"]}),
+        "territories": pd.DataFrame({"territory": NASTY, "claims": 9, "relativity": [1.5, 0.75]}),
+    }
+    results = Results("", tables.get, {}, None)
+    line = backtest(results).figure.axes[0].lines[0]
+    assert line.get_ydata() == pytest.approx(np.linspace(0, 1, 40)[1::2])
+    bars = territories(results).figure.axes[0].patches
+    assert [bar.get_x() + bar.get_width() for bar in bars] == [0.75, 1.5]
 
 
 def test_users_text_stays_text_and_the_page_says_what_moved(lossml, tmp_path, monkeypatch):
