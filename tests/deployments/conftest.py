@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 PROJECT = Path(__file__).parents[2]
+collect_ignore = ["nights_with_delta.py"]  # a script for spark-submit
 
 
 @pytest.fixture(scope="session")
