@@ -14,7 +14,7 @@ from lossml_spark.errors import ConfigError, InputError, first_line
 from lossml_spark.frames import col
 from lossml_spark.session import get_spark
 from lossml_spark.settings import Names, config_folder
-from lossml_spark.sources.cells import typed
+from lossml_spark.sources.column_types import typed
 from lossml_spark.sources.csv_files import read_csv
 from lossml_spark.sources.options import FileOptions
 from lossml_spark.sources.paths import files_under, has_plain_subfolders, is_remote, spark_path
