@@ -109,8 +109,9 @@ class SparkDelta:
         return since[0]["version"] if since else start
 
     def operations_since(self, place: str, version: int) -> list[str]:
-        later = self._history(place).where(F.col("version") > version)
-        return [operation for (operation,) in later.select("operation").collect()]
+        later = (self.version(place) or 0) - version
+        commits = self._history(place, later).select("operation").collect() if later else []
+        return [operation for (operation,) in commits]
 
     def vacuum(self, place: str, keep: Collection[int]) -> None:
         """VACUUM goes by age, so every version since the oldest of `keep` stays."""

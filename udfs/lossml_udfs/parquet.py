@@ -34,8 +34,11 @@ def key_hashes(keys: pa.RecordBatch) -> Ints:
 
 
 def copy_without(old: Path, key: Sequence[str], stale: Ints, new: Path) -> bool:
-    """Whether `old` has a row whose key's hash is stale. If so, `new` gets any that are left."""
-    file, known = pq.ParquetFile(old), pd.Index(np.unique(stale))
+    """Whether `old` has a row whose key's hash is stale. If so, `new` gets any that are left.
+
+    `stale` has no repeats.
+    """
+    file, known = pq.ParquetFile(old), pd.Index(stale)
 
     def is_kept(batch: pa.RecordBatch) -> np.ndarray:
         return known.get_indexer(key_hashes(batch.select(key))) < 0
