@@ -64,12 +64,12 @@ def run_job(*changes: str) -> None:
         DATA.parent / "examples/claim_histories.toml", [f"claim_reserve.{c}" for c in changes]
     ).claim_reserve
     with tempfile.TemporaryDirectory() as folder, memory_peaks() as peaks:
-        with Warehouse(folder)._run(job.logged_as, {}) as run:
-            seconds, findings = timed(job.run, run)
+        with Warehouse(folder).running(job.logged_as, {}) as run:
+            seconds, outcome = timed(job.run, run)
         print(
-            f"{seconds:.0f} s, {peaks}. {findings.headline}",
-            findings.table.round(2).to_string(),
-            *findings.notes,
+            f"{seconds:.0f} s, {peaks}. {outcome.headline}",
+            outcome.table.round(2).to_string(),
+            *outcome.findings.notes,
             sep="\n",
         )
         if job.logged_as == "claim_study":

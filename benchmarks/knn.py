@@ -17,9 +17,10 @@ from threadpoolctl import threadpool_limits
 import texas
 from harness import timed
 from lossml_spark import get_spark
-from lossml_spark.fan_out import fan_out, task_slots
+from lossml_spark.core.fan_out import fan_out, task_slots
 from lossml_spark.severity.claims import read_claims
 from lossml_spark.severity.reduction import reduce_claims
+from lossml_spark.severity.study import lay_out_study
 from lossml_spark.simulate.liability import simulate_liability
 from lossml_udfs.severity import knn
 from lossml_udfs.severity.cells import TRAIN_PART, Outliers
@@ -60,7 +61,7 @@ def main() -> None:
         rows = book.claims.where(f"part = {TRAIN_PART}").toPandas()
     features = read.universe.features
     points = standardise(features, [Scale.of(column) for _, column in features.items()])
-    study = settings._study(book, points, np.full((len(points), 2), np.nan))
+    study = lay_out_study(settings, book, points, np.full((len(points), 2), np.nan))
     training, universe = study.training(Outliers(), 0, np.ones(points.shape[1]))
     claims = np.array([np.log(rows["amount"]), rows["censored"], np.log(rows["truncation"])])
     where, slots = points[rows["segment"]], task_slots(spark)

@@ -44,12 +44,12 @@ def backtest(changes: list[str]) -> None:
             CONFIG, [f"triangle_reserve.triangles={folder}/paid.parquet", *changes]
         ).triangle_reserve
         warehouse = Warehouse(folder)
-        with warehouse._run("triangle_reserve", {}) as run:
-            seconds, findings = timed(job.run, run)
+        with warehouse.running("triangle_reserve", {}) as run:
+            seconds, outcome = timed(job.run, run)
         scores, fits = (
             warehouse.read(f"triangle_reserve_{name}").toPandas() for name in ("backtest", "fits")
         )
-    print(f"{seconds:.0f} s. {findings.headline}", *findings.notes, sep="\n")
+    print(f"{seconds:.0f} s. {outcome.headline}", *outcome.findings.notes, sep="\n")
     print(
         "Least ESS of a selected fit:", fits.query("selected")["ess"].describe().round().to_dict()
     )
@@ -78,7 +78,7 @@ def speed(number: int) -> None:
     premium = rows.groupby("accident_year")["earned_prem_net"].first().to_numpy(float)
     triangle = Triangle(paid, True, 1988, premium).as_of(1997)
     cells, _ = model.cells_of(triangle)
-    shape = job._method.shape(triangle, job.distributions[-1])
+    shape = job.method.shape(triangle, job.distributions[-1])
     kept, start = np.ones(shape.size, bool), model.rough_posterior(shape, cells)[0]
 
     def fit() -> np.ndarray:

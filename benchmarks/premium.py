@@ -17,6 +17,7 @@ from harness import DATA, timed
 from lossml_jobs.configuration import load
 from lossml_spark import PremiumComparison, Warehouse, get_spark
 from lossml_spark.premium.book import read_book
+from lossml_spark.premium.estimator import compare
 from lossml_spark.premium.on_workers import OnWorkers
 
 
@@ -45,9 +46,9 @@ def scores(model):
 def overhead(bootstrap: int) -> None:
     job = load(DATA.parent / "examples/autoclaim.toml", [f"premium.bootstrap={bootstrap}"]).premium
     get_spark().range(1).count()
-    with tempfile.TemporaryDirectory() as folder, Warehouse(folder)._run("premium", {}) as run:
-        whole, findings = timed(job.run, run)
-    print(findings.table.to_string(), *findings.notes, sep="\n")
+    with tempfile.TemporaryDirectory() as folder, Warehouse(folder).running("premium", {}) as run:
+        whole, outcome = timed(job.run, run)
+    print(outcome.table.to_string(), *outcome.findings.notes, sep="\n")
 
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ExitStack() as cache:
@@ -57,7 +58,7 @@ def overhead(bootstrap: int) -> None:
 
         def directly():
             with multiprocessing.get_context("spawn").Pool() as pool:
-                return job._compare(book, InPool(shared, job).use(pool, rows), [])
+                return compare(job, book, InPool(shared, job).use(pool, rows))
 
         direct, _ = timed(directly)
     print(

@@ -18,7 +18,6 @@ from pyspark.sql import functions as F
 
 from harness import timed
 from lossml_jobs.exposure import ExposureJob
-from lossml_jobs.job import log_inputs
 from lossml_spark import Warehouse, get_spark
 from lossml_spark.simulate.motor import AS_OF, simulate_motor
 from scale import RECORDS_A_POLICY
@@ -51,9 +50,9 @@ def run_job(book: str, warehouse: str, as_of: date, incremental: bool) -> tuple[
     )
 
     def work(store: Warehouse) -> list[str]:
-        with store._run("exposure", {}) as run:
-            log_inputs(run, job)
-            return job.run(run).notes[-1:]
+        with store.running("exposure", {}) as run:
+            job.log_inputs(run)
+            return job.run(run).findings.notes[-1:]
 
     return timed(work, Warehouse(warehouse))
 

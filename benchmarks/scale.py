@@ -32,9 +32,9 @@ def run_jobs(records: int) -> list[float]:
         }
         times = []
         for name, job in jobs.items():
-            with memory_peaks() as peaks, Warehouse(f"{folder}/warehouse")._run(name, {}) as run:
-                seconds, findings = timed(job.run, run)
-            print(f"{name:10}{seconds:7.1f} s  {peaks}  {findings.headline}", flush=True)
+            with memory_peaks() as peaks, Warehouse(f"{folder}/warehouse").running(name, {}) as run:
+                seconds, outcome = timed(job.run, run)
+            print(f"{name:10}{seconds:7.1f} s  {peaks}  {outcome.headline}", flush=True)
             times.append(seconds)
         return times
 

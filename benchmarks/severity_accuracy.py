@@ -15,7 +15,7 @@ from scipy.stats import norm
 import texas
 from harness import DATA
 from lossml_spark import SeverityCurves, get_spark
-from lossml_spark.frames import to_spark
+from lossml_spark.core.frames import to_spark
 from lossml_spark.simulate.liability import simulate_liability
 
 SEEDS, CLAIMS = range(5), 49_435
@@ -69,7 +69,7 @@ def simulated() -> None:
             ("test", claims[is_own & (claims["draw"] >= 0.9)]),
             ("fresh", claims[~is_own]),
         ):
-            flat = nll(held_out, *model._predictor.training.curve)
+            flat = nll(held_out, *model.one_curve)
             row[f"{name} gap"] = flat - nll_by_segment(held_out, book.truth, KEYS)
             row[f"{name} gain"] = flat - nll_by_segment(held_out, model.segments, KEYS)
         fresh = claims[~is_own].merge(model.segments[[*KEYS, "mu", "sigma"]])

@@ -41,7 +41,7 @@ def weight_sets(count: int = 26) -> list[dict[str, float]]:
 
 def with_draws(claims: DataFrame, estimator: SeverityCurves) -> pd.DataFrame:
     """The claims with the draw that decides their split: training below 0.7, test from 0.9."""
-    return claims.withColumn("draw", estimator._draw([F.col("claim_id").cast("string")])).toPandas()
+    return claims.withColumn("draw", estimator.draw([F.col("claim_id").cast("string")])).toPandas()
 
 
 def trended(claims: pd.DataFrame) -> pd.DataFrame:

@@ -3,7 +3,10 @@
 The names in `__all__` are the public API. The modules beneath them are private.
 """
 
-from lossml_spark.errors import (
+import sys
+
+from lossml_spark.core import errors, session
+from lossml_spark.core.errors import (
     ConfigError,
     InputError,
     LossmlError,
@@ -11,6 +14,7 @@ from lossml_spark.errors import (
     TooManyRejectsError,
     WarehouseBusyError,
 )
+from lossml_spark.core.session import get_spark
 from lossml_spark.evaluation.ranking import evaluate
 from lossml_spark.exposure.builder import ExposureBuilder
 from lossml_spark.premium.estimator import PremiumComparison
@@ -23,11 +27,13 @@ from lossml_spark.reserving.claims.model import ClaimReserveModel
 from lossml_spark.reserving.triangles.estimator import TriangleReserving
 from lossml_spark.risk_tree.estimator import RiskTree
 from lossml_spark.risk_tree.model import RiskTreeModel
-from lossml_spark.session import get_spark
 from lossml_spark.severity.estimator import SeverityCurves
 from lossml_spark.severity.model import SeverityModel
 from lossml_spark.sources.source import Source
 from lossml_spark.warehouse.warehouse import Warehouse
+
+# Programs also import public names from the modules that tracebacks once showed.
+sys.modules |= {f"{__name__}.errors": errors, f"{__name__}.session": session}
 
 __all__ = [
     "ClaimReserveModel",

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 from lossml_spark import get_spark
-from lossml_spark.session import SHORT_LIVED_JVM
+from lossml_spark.core.session import SHORT_LIVED_JVM
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")

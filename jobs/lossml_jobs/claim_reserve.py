@@ -2,13 +2,17 @@
 
 from typing import Literal
 
-from lossml_jobs.job import Findings, publish_model, publish_summary
+from lossml_jobs.job import Job, Outcome, publish, publish_model
 from lossml_spark import ClaimReserving, Source
-from lossml_spark.summary import counted
+from lossml_spark.core.formatting import counted
+from lossml_spark.reserving.claims.estimator import STUDY
 from lossml_spark.warehouse.run import Run
 
 
-class ClaimReserveJob(ClaimReserving):
+class ClaimReserveJob(ClaimReserving, Job):
+    section = "claim_reserve"
+    purpose = "Estimate a reserve for each reported claim."
+
     claims: Source
     dated_payments: Source | None = None
     mode: Literal["valuation", "study"] | None = None
@@ -16,12 +20,12 @@ class ClaimReserveJob(ClaimReserving):
     @property
     def logged_as(self) -> str:
         is_study = self.mode == "study" if self.mode else self.as_of_year is None
-        return "claim_study" if is_study else "claim_reserve"
+        return STUDY if is_study else self.section
 
-    def run(self, run: Run) -> Findings:
-        if self.logged_as == "claim_study":
+    def run(self, run: Run) -> Outcome:
+        if self.logged_as == STUDY:
             summary = self.study(self.claims, self.dated_payments)
-            publish_summary(run, summary, {"study": "claim_study_ages"})
+            publish(run, summary, own_names={"study": "claim_study_ages"})
             table = summary.metrics.pivot(
                 index="model", columns="metric", values="value"
             ).sort_values("mse")
@@ -29,11 +33,10 @@ class ClaimReserveJob(ClaimReserving):
                 f"Of {counted(len(table), 'model')}, {table.index[0]} has the least squared error "
                 "in cross-validation, summed over ages."
             )
-            return Findings(headline, table.reset_index(), summary.notes)
+            return Outcome(headline, table.reset_index(), summary.findings)
 
         model = self.fit(self.claims, self.dated_payments)
-        run.write("claim_reserves", model.reserves)
-        publish_model(run, model)
+        publish_model(run, model, {"reserves": model.reserves}, {"reserves": "claim_reserves"})
         totals = model.summary.tables["totals"]
         total = totals.iloc[-1]
         headline = (
@@ -43,4 +46,4 @@ class ClaimReserveJob(ClaimReserving):
         shown = totals.assign(origin=[*totals["origin"][:-1].astype(int).astype(str), "total"])
         if not totals["later_paid"].any():
             shown = shown.drop(columns="later_paid")
-        return Findings(headline, shown.dropna(axis=1, how="all"), model.summary.notes)
+        return Outcome(headline, shown.dropna(axis=1, how="all"), model.summary.findings)

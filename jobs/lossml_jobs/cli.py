@@ -9,19 +9,21 @@ from typing import Annotated
 
 import typer
 
-from lossml_jobs.configuration import JOBS, Configuration, as_document, load
+from lossml_jobs.catalogue import JOBS, SECTIONS
+from lossml_jobs.configuration import Configuration, as_document, load
 from lossml_jobs.demo import SMALL_DATA, run_demo
 from lossml_jobs.export import Form, export_model, exportable
-from lossml_jobs.init import starting_configuration
+from lossml_jobs.init.guess import starting_configuration
 from lossml_jobs.runner import jobs_of, open_warehouse, publish_report, report_path, run_and_report
-from lossml_jobs.score import MODELS
+from lossml_jobs.score import MODELS, ScoreJob
 from lossml_jobs.terminal import hide_query_logs, say, show_table, showing_progress
 from lossml_spark import ConfigError, LossmlError, SetupError, Warehouse, write_report
-from lossml_spark.frames import col
-from lossml_spark.sources.paths import writing_file
+from lossml_spark.core.formatting import counted
+from lossml_spark.core.frames import col
+from lossml_spark.core.versions import package_version
+from lossml_spark.exposure.refresh import WORKING_TABLES
 from lossml_spark.sources.table import Table
-from lossml_spark.summary import counted
-from lossml_spark.versions import package_version
+from lossml_spark.storage.paths import writing_file
 from lossml_spark.warehouse.retention import KEEP_DAYS
 
 app = typer.Typer(
@@ -41,6 +43,7 @@ Changes = Annotated[
     list[str] | None, typer.Option("--set", help="Change a setting: section.key=value")
 ]
 Force = Annotated[bool, typer.Option("--force", help="Run in full, even if nothing has changed.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Fail on a warning, and publish nothing.")]
 DeltaJars = Annotated[
     bool, typer.Option("--delta-jars", help="Use delta-spark, with JARs from Maven.")
 ]
@@ -117,21 +120,19 @@ def _add_job_command(name: str, jobs: Sequence[str], purpose: str) -> None:
         warehouse: Location = None,
         changes: Changes = None,
         force: Force = False,
+        strict: Strict = False,
         delta_jars: DeltaJars = False,
     ) -> None:
-        _run(load(config, changes or []), jobs, warehouse, delta_jars, force)
+        _run(load(config, changes or [], strict), jobs, warehouse, delta_jars, force)
 
 
-_add_job_command("run", JOBS, "Run each job that the configuration has a section for.")
-_add_job_command("exposure", ["exposure"], "Build exposure records from policies and claims.")
-_add_job_command("risk-tree", ["risk_tree"], "Find credible risk groups, or recalibrate them.")
-_add_job_command("severity", ["severity"], "Fit severity curves over a universe of segments.")
-_add_job_command("premium", ["premium"], "Compare premium models, and fit the best.")
-_add_job_command("triangle-reserve", ["triangle_reserve"], "Estimate reserves from triangles.")
-_add_job_command("claim-reserve", ["claim_reserve"], "Estimate a reserve for each reported claim.")
+_add_job_command("run", SECTIONS, "Run each job that the configuration has a section for.")
+for _job in JOBS:
+    if _job is not ScoreJob:  # which takes arguments of its own
+        _add_job_command(_job.section.replace("_", "-"), [_job.section], _job.purpose)
 
 
-@app.command()
+@app.command(help=ScoreJob.purpose)
 def score(
     records: Annotated[str | None, typer.Argument(help="The file or table to score.")] = None,
     model: Annotated[
@@ -141,14 +142,14 @@ def score(
     warehouse: Location = None,
     changes: Changes = None,
     force: Force = False,
+    strict: Strict = False,
     delta_jars: DeltaJars = False,
 ) -> None:
-    """Apply a fitted model to new rows. The options can also be a [score] section."""
     if not (records or config or changes):
         raise ConfigError("Name the file or table to score, or a configuration with [score].")
     options = {"records": records, "model": model}
     given = [f"score.{key}={_from_here(value)}" for key, value in options.items() if value]
-    _run(load(config, [*(changes or []), *given]), ["score"], warehouse, delta_jars, force)
+    _run(load(config, [*(changes or []), *given], strict), ["score"], warehouse, delta_jars, force)
 
 
 def _from_here(name: str) -> str:
@@ -172,14 +173,15 @@ def show(
     """Print a table of the warehouse."""
     store = open_warehouse(load(config), warehouse, delta_jars)
     if table is None:
-        say("\n".join(store.tables()) or f"{store.location} has no tables.")
+        results = [name for name in store.tables() if name not in WORKING_TABLES]
+        say("\n".join(results) or f"{store.location} has no tables.")
         return
     frame = store.read(table, run)
     if columns:
         frame = frame.select(
             *map(col, Table(table, frame).require("--columns", *map(str.strip, columns.split(","))))
         )
-    show_table(frame.limit(limit).toPandas(), frame.count())
+    show_table(frame.limit(limit).toPandas(), frame.count(), whole=True)
 
 
 @app.command()

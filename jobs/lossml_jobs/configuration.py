@@ -6,43 +6,26 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError, ValidationInfo, field_validator
+from pydantic import ValidationError, ValidationInfo, create_model, field_validator
 
-from lossml_jobs.claim_reserve import ClaimReserveJob
-from lossml_jobs.exposure import ExposureJob
-from lossml_jobs.premium import PremiumJob
-from lossml_jobs.risk_tree import RiskTreeJob
-from lossml_jobs.score import ScoreJob
-from lossml_jobs.severity import SeverityJob
-from lossml_jobs.triangle_reserve import TriangleReserveJob
+from lossml_jobs.catalogue import JOBS
+from lossml_jobs.job import Job
 from lossml_spark import ConfigError, Source
-from lossml_spark.settings import Settings, config_folder, explain
-from lossml_spark.sources.paths import is_remote
-
-# Each may use what earlier ones wrote.
-JOBS = (
-    "exposure",
-    "risk_tree",
-    "severity",
-    "premium",
-    "triangle_reserve",
-    "claim_reserve",
-    "score",
-)
+from lossml_spark.core.settings import Settings, config_folder, explain
+from lossml_spark.storage.paths import is_remote
 
 
 class Configuration(Settings):
+    """The keys at the top of the file. `load` adds a section for each job."""
+
     warehouse: str | None = None
     title: str | None = None
     report: bool | str = True
     spark: dict[str, str] = {}
-    exposure: ExposureJob | None = None
-    risk_tree: RiskTreeJob | None = None
-    severity: SeverityJob | None = None
-    premium: PremiumJob | None = None
-    triangle_reserve: TriangleReserveJob | None = None
-    claim_reserve: ClaimReserveJob | None = None
-    score: ScoreJob | None = None
+    strict: bool = False
+
+    def job(self, section: str) -> Job | None:
+        return getattr(self, section, None)
 
     @field_validator("warehouse")
     @classmethod
@@ -69,6 +52,10 @@ class Configuration(Settings):
         return dict(_spark_settings("", given)) if isinstance(given, dict) else given
 
 
+_SECTIONS: dict[str, Any] = {job.section: (job | None, None) for job in JOBS}
+_WithJobs = create_model("WithJobs", __base__=Configuration, **_SECTIONS)
+
+
 def _spark_settings(prefix: str, table: dict[str, Any]) -> list[tuple[str, str]]:
     settings = []
     for key, value in table.items():
@@ -80,13 +67,13 @@ def _spark_settings(prefix: str, table: dict[str, Any]) -> list[tuple[str, str]]
     return settings
 
 
-def load(file: Path | None, changes: Sequence[str] = ()) -> Configuration:
+def load(file: Path | None, changes: Sequence[str] = (), strict: bool = False) -> Configuration:
     """Read a file, apply each `section.key=value`, and check the whole."""
     document = as_document(changes, _read(file) if file else None)
+    if strict:
+        document["strict"] = True
     try:
-        return Configuration.model_validate(
-            document, context={"folder": file.parent if file else "."}
-        )
+        return _WithJobs.model_validate(document, context={"folder": file.parent if file else "."})
     except ValidationError as error:
         raise ConfigError(f"{f'{file}: ' if file else ''}{explain(error)}") from None
 

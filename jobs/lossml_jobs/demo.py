@@ -5,16 +5,17 @@ from pathlib import Path
 
 from pyspark.sql import DataFrame, SparkSession
 
-from lossml_jobs.configuration import JOBS, Configuration, load
+from lossml_jobs.catalogue import SECTIONS
+from lossml_jobs.configuration import Configuration, load
 from lossml_jobs.runner import run_jobs
 from lossml_jobs.terminal import say, showing_progress
 from lossml_spark import Warehouse
-from lossml_spark.extras import MissingExtraError
-from lossml_spark.session import SHORT_LIVED_JVM
+from lossml_spark.core.extras import MissingExtraError
+from lossml_spark.core.findings import progress
+from lossml_spark.core.session import SHORT_LIVED_JVM
 from lossml_spark.simulate.histories import simulate_histories
 from lossml_spark.simulate.liability import simulate_liability
 from lossml_spark.simulate.motor import simulate_motor
-from lossml_spark.summary import progress
 
 _POLICIES, _LIABILITY_CLAIMS, _COUNTIES, _INJURY_CLAIMS = 60_000, 49_435, 254, 20_000
 SMALL_DATA = {"spark.driver.extraJavaOptions": SHORT_LIVED_JVM, "spark.sql.shuffle.partitions": "2"}
@@ -22,11 +23,11 @@ SMALL_DATA = {"spark.driver.extraJavaOptions": SHORT_LIVED_JVM, "spark.sql.shuff
 
 def run_demo(warehouse: Warehouse) -> Configuration:
     """Run the jobs whose libraries are installed, and name the others."""
-    with showing_progress("demo"), warehouse._writing():
-        config = _write_inputs(warehouse._spark, Path(warehouse.location, "demo-inputs"))
+    with showing_progress("demo"), warehouse.store.writing():
+        config = _write_inputs(warehouse.store.spark, Path(warehouse.location, "demo-inputs"))
     say(f"All of the demo's data is simulated. Its configuration is {config}")
     configuration, left_out = load(config), []
-    for name in JOBS:
+    for name in SECTIONS:
         try:
             run_jobs(configuration, [name], warehouse)
         except MissingExtraError as error:

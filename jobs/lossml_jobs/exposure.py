@@ -3,27 +3,33 @@
 import pandas as pd
 from pyspark.sql import functions as F
 
-from lossml_jobs.job import Findings
+from lossml_jobs.job import Job, Outcome
 from lossml_spark import ExposureBuilder, Source
+from lossml_spark.core.findings import metric_rows
+from lossml_spark.core.formatting import counted
 from lossml_spark.exposure.layout import DAYS_PER_YEAR
 from lossml_spark.exposure.refresh import RECORDS, refresh
-from lossml_spark.summary import counted, metric_rows
+from lossml_spark.exposure.steps import no_cover
 from lossml_spark.warehouse.run import Run
 
 
-class ExposureJob(ExposureBuilder):
+class ExposureJob(ExposureBuilder, Job):
+    section = "exposure"
+    purpose = "Build exposure records from policies and claims."
+
     policies: Source
     claims: Source | None = None
     incremental: bool = True
 
-    def run(self, run: Run) -> Findings:
+    def run(self, run: Run) -> Outcome:
         if self.incremental:
-            notes = refresh(self, self.policies, self.claims, run)
+            findings = refresh(self, self.policies, self.claims, run)
         else:
             with self.build(self.policies, self.claims) as exposure:
+                run.write_checks(exposure.findings)
                 run.write(RECORDS, exposure.records)
                 run.write("exposure_rejects", exposure.rejects)
-            notes = exposure.notes
+            findings = exposure.findings
 
         # A day is far cheaper to group by than a period's name. A record's last is in its period.
         by_day = (
@@ -43,7 +49,7 @@ class ExposureJob(ExposureBuilder):
         by_year = by_day.groupby(year).sum().reset_index()
         by_year.insert(3, "exposure", by_year["days"] / DAYS_PER_YEAR)
         if by_year.empty:
-            raise self._no_cover(self.policies._name)
+            raise no_cover(self, self.policies.name)
         totals = by_year.drop(columns="year").sum()
         run.write("exposure_metrics", metric_rows({("exposure", "all"): totals.to_dict()}))
         claims = counted(totals["settled_claims"] + totals["open_claims"], "claim")
@@ -51,4 +57,4 @@ class ExposureJob(ExposureBuilder):
             f"{counted(totals['records'], 'record')} to {self.as_of}: {totals['days']:,.0f} days, "
             f"or {totals['exposure']:,.1f} years, and {claims}."
         )
-        return Findings(headline, by_year, notes)
+        return Outcome(headline, by_year, findings)

@@ -1,69 +1,103 @@
-"""What the jobs share. A job is a section of the configuration with a method `run`."""
+"""The contract of a job, and what jobs share."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
+from pyspark.sql import DataFrame
 
 from lossml_spark import InputError
-from lossml_spark.session import environment
-from lossml_spark.settings import Settings, as_list
+from lossml_spark.core.findings import Findings, Summary
+from lossml_spark.core.session import environment
+from lossml_spark.core.settings import Settings, as_list
 from lossml_spark.sources.fingerprint import fingerprint, of_files
 from lossml_spark.sources.source import Source
 from lossml_spark.sources.table import Table
-from lossml_spark.stored import StoredModel, table_state
-from lossml_spark.summary import Summary
+from lossml_spark.warehouse.models import StoredModel, table_state
 from lossml_spark.warehouse.run import Run
 
 _LOGGED_ROWS = 200
+Rows = DataFrame | pd.DataFrame
 
 
 @dataclass(frozen=True)
-class Findings:
+class Outcome:
     """What the terminal shows when a job ends, and what the report opens with."""
 
     headline: str
-    table: pd.DataFrame | None
-    notes: list[str]
+    table: pd.DataFrame
+    findings: Findings
 
     def to_dict(self) -> dict[str, Any]:
-        table = pd.DataFrame() if self.table is None else self.table
-        shown = table_state(table.head(_LOGGED_ROWS))
-        return {"headline": self.headline, "notes": self.notes, "table": shown, "rows": len(table)}
+        return {
+            "headline": self.headline,
+            "warnings": self.findings.warnings,
+            "notes": self.findings.notes,
+            "table": table_state(self.table.head(_LOGGED_ROWS)),
+            "rows": len(self.table),
+        }
 
 
-def log_inputs(run: Run, job: Settings) -> None:
-    """Fingerprint every source that the job's settings name, before any is read."""
-    run.inputs["environment"] = environment(run.spark)
-    given = [item for _, value in job for item in as_list(value)]
-    for source in given:
-        while isinstance(source, Source):
-            name = source.path or f"table {source.table}"
-            if run.inputs.get(name, "") is not None:
-                run.inputs[name] = fingerprint(run.spark, source)
-            source = source.join
-    if saved := getattr(job, "saved_model", None):
-        run.inputs[saved] = of_files(saved)
+class Job(Settings):
+    """A section of the configuration that can be run. `purpose` is its command's help."""
+
+    section: ClassVar[str]
+    purpose: ClassVar[str]
+
+    @abstractmethod
+    def run(self, run: Run) -> Outcome:
+        """Read, compute, and publish: the checks first, and then the results."""
+
+    @property
+    def logged_as(self) -> str:
+        """A run replaces the last of its name, so scores and studies have names of their own."""
+        return self.section
+
+    @property
+    def saved_model(self) -> str | None:
+        """The file of a model that the job starts from."""
+        return None
+
+    def logged_settings(self) -> dict[str, Any]:
+        """A run with the same of these, and the same inputs, can be skipped."""
+        return self.model_dump(mode="json")
+
+    def log_inputs(self, run: Run) -> None:
+        """Fingerprint every source that the settings name, before any is read."""
+        run.inputs["environment"] = environment(run.spark)
+        for source in (item for _, value in self for item in as_list(value)):
+            while isinstance(source, Source):
+                name = source.path or f"table {source.table}"
+                if run.inputs.get(name, "") is not None:
+                    run.inputs[name] = fingerprint(run.spark, source)
+                source = source.join
+        if self.saved_model:
+            run.inputs[self.saved_model] = of_files(self.saved_model)
 
 
-def publish_summary(run: Run, summary: Summary, own_names: Mapping[str, str] = {}) -> None:
+def publish(
+    run: Run, summary: Summary, more: Mapping[str, Rows] = {}, own_names: Mapping[str, str] = {}
+) -> None:
     """Write each table as <job>_<name>, unless it has a name of its own."""
-    for name, table in (
-        {"metrics": summary.metrics, "rejects": summary.rejects} | summary.tables
-    ).items():
-        run.write(own_names.get(name, f"{run.job}_{name}"), table)
+    run.write_checks(summary.findings)
+    tables = {**more, "metrics": summary.metrics, "rejects": summary.rejects, **summary.tables}
+    for name, rows in tables.items():
+        run.write(own_names.get(name, f"{run.job}_{name}"), rows)
 
 
-def publish_model(run: Run, model: StoredModel) -> None:
-    run.write(f"{run.job}_model", pd.DataFrame({"model": [model.to_json()]}))
-    publish_summary(run, model.summary)
+def publish_model(
+    run: Run, model: StoredModel, more: Mapping[str, Rows] = {}, own_names: Mapping[str, str] = {}
+) -> None:
+    stored = pd.DataFrame({"model": [model.to_json()]})
+    publish(run, model.summary, {**more, "model": stored}, own_names)
 
 
 def exposure_records(run: Run) -> Table:
-    if "exposure_records" not in run.warehouse.tables():
+    if not run.can_read("exposure_records"):
         raise InputError(
-            f"{run.job} names no records, and {run.warehouse.location} has no exposure_records: "
+            f"{run.job} names no records, and {run.store.location} has no exposure_records: "
             "set records, or run the exposure job first."
         )
     return Table("exposure_records", run.read("exposure_records"))

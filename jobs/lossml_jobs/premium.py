@@ -1,8 +1,8 @@
 """The premium job."""
 
-from lossml_jobs.job import Findings, exposure_records, publish_model
+from lossml_jobs.job import Job, Outcome, exposure_records, publish_model
 from lossml_spark import PremiumComparison, Source
-from lossml_spark.summary import counted
+from lossml_spark.core.formatting import counted
 from lossml_spark.warehouse.run import Run
 
 _SHOWN = [
@@ -16,11 +16,14 @@ _SHOWN = [
 ]
 
 
-class PremiumJob(PremiumComparison):
+class PremiumJob(PremiumComparison, Job):
+    section = "premium"
+    purpose = "Compare premium models, and fit the best."
+
     records: Source | None = None
     claims: Source | None = None
 
-    def run(self, run: Run) -> Findings:
+    def run(self, run: Run) -> Outcome:
         model = self.fit(self.records or exposure_records(run), self.claims)
         publish_model(run, model)
         test = model.summary.metrics.query("split == 'test'").pivot(
@@ -31,4 +34,4 @@ class PremiumJob(PremiumComparison):
             f"{model.name} is the model to use: its rivals gain least against it "
             f"(mini-max Gini, over {counted(self.repeats, 'test split')})."
         )
-        return Findings(headline, table.reset_index(), model.summary.notes)
+        return Outcome(headline, table.reset_index(), model.summary.findings)

@@ -5,17 +5,20 @@ from typing import Any
 
 from pydantic import ValidationInfo, field_validator
 
-from lossml_jobs.job import Findings, exposure_records, publish_model
+from lossml_jobs.job import Job, Outcome, exposure_records, publish_model
 from lossml_spark import RiskTree, RiskTreeModel, Source
+from lossml_spark.core.formatting import counted, in_words, money
+from lossml_spark.core.settings import config_folder
 from lossml_spark.risk_tree.model import SHAPING_SETTINGS
-from lossml_spark.settings import config_folder
-from lossml_spark.summary import counted
 from lossml_spark.warehouse.run import Run
 
 _SHOWN = ["group_id", "rule", "exposure", "claims", "frequency", "severity", "pure_premium", "fse"]
 
 
-class RiskTreeJob(RiskTree):
+class RiskTreeJob(RiskTree, Job):
+    section = "risk_tree"
+    purpose = "Find credible risk groups, or recalibrate them."
+
     records: Source | None = None
     claims: Source | None = None
     recalibrate: bool | str = False
@@ -29,16 +32,21 @@ class RiskTreeJob(RiskTree):
     def saved_model(self) -> str | None:
         return self.recalibrate if isinstance(self.recalibrate, str) else None
 
-    def run(self, run: Run) -> Findings:
+    def logged_settings(self) -> dict[str, Any]:
+        """A tree from a file keeps those of its own settings that the job leaves unset."""
+        return self.model_dump(mode="json", exclude_unset=bool(self.saved_model))
+
+    def run(self, run: Run) -> Outcome:
         records, saved = self.records or exposure_records(run), self._saved_tree(run)
         if saved:
-            given = self.model_dump(include=self._asked() - SHAPING_SETTINGS)
+            changeable = RiskTree.model_fields.keys() - SHAPING_SETTINGS
+            given = {
+                name: own for name, own in self.logged_settings().items() if name in changeable
+            }
             model = saved.recalibrate(records, self.claims, **given)
         else:
             model = self.fit(records, self.claims)
-        run.write("risk_groups", model.groups)
-        run.write("risk_tree_rating_table", model.rating_table())
-        publish_model(run, model)
+        publish_model(run, model, model.rating_tables(), {"groups": "risk_groups"})
 
         groups, metrics = model.groups, model.summary.metrics
         headline = (
@@ -47,36 +55,31 @@ class RiskTreeJob(RiskTree):
         )
         if len(groups) > 1:
             least, most = groups["pure_premium"].agg(["min", "max"])
-            headline += f" Their pure premiums run from {least:,.2f} to {most:,.2f}."
-        notes = list(model.summary.notes)
+            headline += f" Their pure premiums run from {money(least)} to {money(most)}."
+        findings = model.summary.findings
         gini = metrics.query("split == 'test' and metric == 'gini'")
         if len(gini):
             scores = ", ".join(f"{row.model} {row.value:.3f}" for row in gini.itertuples())
-            notes.append(f"Gini on the test data: {scores}.")
+            findings.note(f"Gini on the test data: {scores}.")
         table = groups[[*_SHOWN, *(["loss_ratio"] if "loss_ratio" in groups else [])]]
         if self.recalibrate and not saved:
-            notes.append("There was no tree to recalibrate, so this one was grown.")
+            findings.note("There was no tree to recalibrate, so this one was grown.")
         if saved:
-            notes += self._differences(saved, model)
+            findings.note(*self._differences(saved, model))
             table = table.assign(change=model.summary.tables["movement"]["change"])
-        return Findings(headline, table.sort_values("pure_premium", ascending=False), notes)
-
-    def _asked(self) -> set[str]:
-        """A tree from a file keeps those of its own settings that the job leaves unset."""
-        names = set(RiskTree.model_fields)
-        return names & self.model_fields_set if self.saved_model else names
+        return Outcome(headline, table.sort_values("pure_premium", ascending=False), findings)
 
     def _differences(self, saved: RiskTreeModel, model: RiskTreeModel) -> Iterator[str]:
-        before, used, asked = (dict(own) for own in (saved._settings, model._settings, self))
+        before, used, asked = (dict(own) for own in (saved.settings, model.settings, self))
         for name, value in used.items():
             if value != before[name] and name != "columns":
-                yield f"{name} is now {value}; the tree had {before[name]}."
+                yield f"{name} is now {in_words(value)}; the tree had {in_words(before[name])}."
             elif value != asked[name] and name in SHAPING_SETTINGS & self.model_fields_set:
                 yield f"{name} takes effect only when the tree is grown afresh."
 
     def _saved_tree(self, run: Run) -> RiskTreeModel | None:
         if self.saved_model:
             return RiskTreeModel.load(self.saved_model)
-        if self.recalibrate and "risk_tree_model" in run.warehouse.tables():
-            return RiskTreeModel.from_json(run.read("risk_tree_model").collect()[0]["model"])
+        if self.recalibrate and run.can_read("risk_tree_model"):
+            return RiskTreeModel.from_table(run.read("risk_tree_model"))
         return None

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from lossml_jobs.configuration import JOBS, Configuration, load
-from lossml_jobs.job import log_inputs
-from lossml_jobs.terminal import say, show_findings, showing_progress
+from lossml_jobs.catalogue import SECTIONS
+from lossml_jobs.configuration import Configuration, load
+from lossml_jobs.job import Job
+from lossml_jobs.terminal import say, show_outcome, show_warnings, showing_progress
 from lossml_spark import ConfigError, Warehouse, WarehouseBusyError, get_spark, write_report
 from lossml_spark.sources.screening import counting_rows
+from lossml_spark.warehouse.run import Run
 
 DEFAULT_WAREHOUSE = "./warehouse"
 
@@ -20,9 +22,10 @@ def run(
     *,
     changes: Sequence[str] = (),
     force: bool = False,
+    strict: bool = False,
 ) -> Warehouse:
     """Run each job that the file has a section for. `changes` are `section.key=value`."""
-    configuration = load(Path(config), changes)
+    configuration = load(Path(config), changes, strict)
     names, opened = jobs_of(configuration), open_warehouse(configuration, warehouse, False)
     run_and_report(configuration, names, opened, force)
     return opened
@@ -50,8 +53,8 @@ def open_warehouse(
     return Warehouse(location or configuration.warehouse or DEFAULT_WAREHOUSE, spark)
 
 
-def jobs_of(configuration: Configuration, wanted: Sequence[str] = JOBS) -> list[str]:
-    if found := [name for name in wanted if getattr(configuration, name)]:
+def jobs_of(configuration: Configuration, wanted: Sequence[str] = SECTIONS) -> list[str]:
+    if found := [name for name in wanted if configuration.job(name)]:
         return found
     raise ConfigError(
         f"The configuration has no {' or '.join(f'[{name}]' for name in wanted)} section."
@@ -63,29 +66,34 @@ def run_jobs(
 ) -> None:
     """Unless forced, skip a job whose inputs and settings are those of its last complete run."""
     written: dict[str, int] = {}
-    with warehouse._writing():
-        for name in names:
-            job, started = getattr(configuration, name), time.monotonic()
-            # A run replaces the last of its name, so scores and studies have names of their own.
-            logged_as = getattr(job, "logged_as", name)
-            # A saved model has settings of its own, which stand in for those left unset.
-            has_own = bool(getattr(job, "saved_model", None))
-            settings = job.model_dump(mode="json", exclude_unset=has_own)
-            with showing_progress(name), warehouse._run(logged_as, settings) as run:
-                run.pinned = written
-                log_inputs(run, job)
+    with warehouse.store.writing():
+        for job in filter(None, map(configuration.job, names)):
+            started = time.monotonic()
+            logged = warehouse.running(job.logged_as, job.logged_settings())
+            with showing_progress(job.section), logged as run:
+                run.pinned, run.strict = written, configuration.strict
+                job.log_inputs(run)
                 if force:
                     run.last = None
-                if run.last and run.repeats_last():
-                    run.status = "skipped"
-                    written |= run.last.outputs
-                    say(f"{name}: skipped, since nothing has changed since run {run.last.run_id}.")
+                if _is_skipped(job, run, written):
                     continue
                 with counting_rows() as counts:
-                    findings = job.run(run)
-                run.findings = findings.to_dict() | {"data": list(counts.values())}
+                    outcome = job.run(run)
+                run.findings = outcome.to_dict() | {"data": list(counts.values())}
             written |= run.outputs
-            show_findings(name, findings, run.outputs, time.monotonic() - started)
+            show_outcome(job.section, outcome, time.monotonic() - started)
+
+
+def _is_skipped(job: Job, run: Run, written: dict[str, int]) -> bool:
+    """The last run's warnings still stand, so a strict run cannot pass by skipping."""
+    last = run.last
+    if last is None or (run.strict and last.warnings) or not run.repeats_last():
+        return False
+    run.status = "skipped"
+    written |= last.outputs
+    show_warnings(job.section, last.warnings)
+    say(f"{job.section}: skipped, since nothing has changed since run {last.run_id}.")
+    return True
 
 
 def publish_report(configuration: Configuration, warehouse: Warehouse) -> None:

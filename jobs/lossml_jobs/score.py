@@ -8,33 +8,28 @@ from typing import Any
 from pydantic import ValidationInfo, field_validator
 from pyspark.sql import functions as F
 
-from lossml_jobs.job import Findings
+from lossml_jobs.job import Job, Outcome
 from lossml_spark import (
-    ClaimReserveModel,
     ConfigError,
     InputError,
-    PremiumModel,
-    RiskTreeModel,
-    SeverityModel,
     Source,
 )
-from lossml_spark.frames import col
-from lossml_spark.settings import Settings, config_folder
+from lossml_spark.core.findings import metric_rows
+from lossml_spark.core.formatting import counted
+from lossml_spark.core.frames import col
+from lossml_spark.core.settings import config_folder
 from lossml_spark.sources.screening import REASON, REMARK, ROW, RejectShare, Screening
-from lossml_spark.summary import counted, metric_rows
+from lossml_spark.warehouse.models import StoredModel
 from lossml_spark.warehouse.run import Run
 
-MODELS: dict[str, type[RiskTreeModel | SeverityModel | PremiumModel | ClaimReserveModel]] = {
-    "risk_tree": RiskTreeModel,
-    "severity": SeverityModel,
-    "premium": PremiumModel,
-    "claim_reserve": ClaimReserveModel,
-}
-_GROUPED_BY = {"risk_tree": ["group_id"], "severity": ["cluster"]}
+MODELS = StoredModel.kinds
 
 
-class ScoreJob(Settings):
+class ScoreJob(Job):
     """`model` is a job whose last model is in the warehouse, or the file of a saved one."""
+
+    section = "score"
+    purpose = "Apply a fitted model to new rows. The options can also be a [score] section."
 
     model: str = "risk_tree"
     records: Source
@@ -56,7 +51,7 @@ class ScoreJob(Settings):
                 if self.model in MODELS
                 else json.loads(Path(self.model).read_bytes())["model"]
             )
-            return MODELS[kind]._kind
+            return MODELS[kind].kind
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(
                 f"model must be {', '.join(MODELS)} or a saved model's file, not {self.model}."
@@ -70,23 +65,20 @@ class ScoreJob(Settings):
     def saved_model(self) -> str | None:
         return None if self.model in MODELS else self.model
 
-    def run(self, run: Run) -> Findings:
-        if self.model in MODELS:
-            model = MODELS[self.kind].from_json(
-                run.read(f"{self.kind}_model").collect()[0]["model"]
-            )
+    def run(self, run: Run) -> Outcome:
+        kind = MODELS[self.kind]
+        if self.saved_model:
+            model = kind.load(self.saved_model)
         else:
-            model = MODELS[self.kind].load(self.model)
-        table = model._open(self.records)
-        if isinstance(model, ClaimReserveModel):
-            scored = model.transform(table, self.dated_payments, as_of_year=self.as_of_year)
-        elif self.dated_payments or self.as_of_year:
-            raise ConfigError("score: dated_payments and as_of_year are for a claim_reserve model.")
-        else:
-            scored = model.transform(table)
+            model = kind.from_table(run.read(f"{self.kind}_model"))
+        given = {"dated_payments": self.dated_payments, "as_of_year": self.as_of_year}
+        options = {name: value for name, value in given.items() if value}
+        for name in options.keys() - set(model.score_options):
+            raise ConfigError(f"score: {name} is not for a {self.kind} model.")
+        table, scored, fault = model.score(self.records, **options)
         marked = scored.withColumns(
             {
-                REASON: model._unscorable(table),
+                REASON: fault,
                 REMARK: F.concat(F.lit("where "), "fallback"),
                 ROW: table.row(),
             }
@@ -98,10 +90,11 @@ class ScoreJob(Settings):
             for name in scored.columns
             if name in table.dtypes or name not in table.frame.columns
         ]
+        run.write_checks(screening.findings)
         run.write(f"{self.kind}_scores", accepted.select(*map(col, kept)))
         run.write(f"{run.job}_rejects", screening.rejects)
 
-        group = _GROUPED_BY.get(self.kind, [])
+        group = list(model.score_groups)
         counts = (
             run.written(f"{self.kind}_scores")
             .groupBy(*group)
@@ -114,4 +107,4 @@ class ScoreJob(Settings):
             "rejects": screening.rejected,
         }
         run.write(f"{run.job}_metrics", metric_rows({(self.kind, "all"): figures}))
-        return Findings(f"{counted(rows, 'row')} scored.", by_group, screening.notes)
+        return Outcome(f"{counted(rows, 'row')} scored.", by_group, screening.findings)

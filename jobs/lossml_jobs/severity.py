@@ -4,41 +4,43 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from lossml_jobs.job import Findings, publish_model
+from lossml_jobs.job import Job, Outcome, publish_model
 from lossml_spark import SeverityCurves, Source
-from lossml_spark.settings import as_list
+from lossml_spark.core.formatting import counted
+from lossml_spark.core.settings import as_list
 from lossml_spark.sources.source import Input
 from lossml_spark.sources.table import Table
-from lossml_spark.summary import counted
 from lossml_spark.warehouse.run import Run
 
 
-class SeverityJob(SeverityCurves):
+class SeverityJob(SeverityCurves, Job):
+    section = "severity"
+    purpose = "Fit severity curves over a universe of segments."
+
     claims: Source
     universe: Annotated[list[Source], BeforeValidator(as_list)] = []
     prior: Annotated[Literal["last_run"] | Source, Field(union_mode="left_to_right")] | None = None
 
-    def run(self, run: Run) -> Findings:
+    def run(self, run: Run) -> Outcome:
         prior, notes = self._prior(run)
-        model = self.fit(self.claims, self.universe, prior=prior, checkpoint=run.warehouse)
-        tables = model._rating_tables()
-        for name, rows in tables.items():
-            run.write(f"severity_{name}", rows)
+        model = self.fit(self.claims, self.universe, prior=prior, checkpoint=run)
+        model.summary.findings.note(*notes)
+        tables = model.rating_tables()
+        publish_model(run, model, tables)
         table = model.clusters
         if (ilfs := tables.get("ilfs")) is not None:
             top = ilfs[ilfs["limit"] == ilfs["limit"].max()]
             name = f"ILF {top['base_limit'].iloc[0]:,.0f} to {top['limit'].iloc[0]:,.0f}"
             table = table.assign(**{name: top["ilf"].to_numpy()})
-        publish_model(run, model)
         headline = (
             f"{counted(len(model.segments), 'segment')} in {counted(len(table), 'cluster')}, "
             f"from {counted(table['claims'].sum(), 'claim')}."
         )
-        return Findings(headline, table, notes + model.summary.notes)
+        return Outcome(headline, table, model.summary.findings)
 
     def _prior(self, run: Run) -> tuple[Input | None, list[str]]:
         if self.prior != "last_run":
             return self.prior, []
-        if "severity_segments" not in run.warehouse.tables():
+        if not run.can_read("severity_segments"):
             return None, ["There is no last run to take a prior from, so one curve serves."]
         return Table("The last run", run.read("severity_segments")), []

@@ -1,31 +1,34 @@
 """Progress, summaries and tables on the terminal. Users' text is never read as markup."""
 
 import logging
-import math
+import os
+import shutil
+import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from typing import Any
 
 import pandas as pd
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from lossml_jobs.job import Findings
-from lossml_spark.formatting import cell_text, is_number_column
+from lossml_jobs.job import Outcome
+from lossml_spark.core.formatting import column_text, is_number_column
 
 _PLAIN = {"markup": False, "highlight": False, "emoji": False}
-_PIPE_WIDTH = 200
+_LOG_WIDTH = 160
 _SUMMARY_ROWS = 20
-_NARROWEST_TEXT = 30
+_NARROWEST_TEXT = 20
+_GAP = 2
 
 
-def _console(*, stderr: bool = False) -> Console:
-    console = Console(stderr=stderr, **_PLAIN)  # type: ignore[arg-type]
-    if not console.is_terminal:
-        console.width = _PIPE_WIDTH
-    return console
+def _console(*, stderr: bool = False, width: int | None = None) -> Console:
+    width = width or shutil.get_terminal_size((_LOG_WIDTH, 24)).columns
+    return Console(stderr=stderr, width=width, **_PLAIN)  # type: ignore[arg-type]
 
 
 def say(text: str, style: str = "", *, stderr: bool = False) -> None:
@@ -52,7 +55,7 @@ def showing_progress(job: str) -> Iterator[None]:
             if console.is_terminal:
                 status.update(Text(step))
             else:
-                console.print(f"{time.monotonic() - started:6.1f} s  {step}")
+                console.print(f"{time.monotonic() - started:6.1f} s  {step}", soft_wrap=True)
 
     with console.status(Text(job)) as status:
         log.setLevel(logging.INFO)
@@ -63,44 +66,65 @@ def showing_progress(job: str) -> Iterator[None]:
             log.removeHandler(handler)
 
 
-def show_findings(job: str, findings: Findings, tables: Iterable[str], seconds: float) -> None:
-    say(f"\n{job}: {findings.headline}", "bold")
-    if findings.table is not None:
-        show_table(findings.table.head(_SUMMARY_ROWS), len(findings.table))
-    for note in findings.notes:
-        say(f"- {note}")
-    say(f"Wrote {', '.join(tables)} in {seconds:.0f} s.", "dim")
+def show_warnings(job: str, warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        say(f"Warning ({job}): {warning}", "yellow")
 
 
-def show_table(rows: pd.DataFrame, total: int) -> None:
-    """Print the columns that fit, and name the others."""
-    console = _console()
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    room = console.width - 2 if console.is_terminal else math.inf
-    shown: list[list[str]] = []
-    hidden: list[str] = []
-    for name, column in rows.items():
-        is_number = is_number_column(column)
-        cells = [cell_text(value, name) for value in column]
-        width = max(map(len, [name, *cells]))
-        width = width if is_number else min(width, max(_NARROWEST_TEXT, len(name)))
-        if hidden or (shown and width > room):
-            hidden.append(name)
-            continue
-        room -= width + 2
-        shown.append(cells)
-        table.add_column(
-            Text(name), justify="right" if is_number else "left", min_width=width, overflow="fold"
-        )
-    for row in zip(*shown, strict=True):
+def show_outcome(job: str, outcome: Outcome, seconds: float) -> None:
+    warnings = outcome.findings.warnings
+    say("")
+    show_warnings(job, warnings)
+    say(f"{job}: {outcome.headline}", "bold")
+    show_table(outcome.table.head(_SUMMARY_ROWS), len(outcome.table))
+    for note in outcome.findings.notes:
+        if note not in warnings:
+            say(f"- {note}")
+    say(f"Done in {seconds:.0f} s.", "dim")
+
+
+def show_table(rows: pd.DataFrame, total: int, *, whole: bool = False) -> None:
+    """Print the columns that fit, and name the others. With `whole`, a pipe gets them all."""
+    cells = {name: column_text(column) for name, column in rows.items()}
+    full = {name: max(map(cell_len, [name, *own])) for name, own in cells.items()}
+    numbers = {name for name, column in rows.items() if is_number_column(column)}
+    is_piped = not sys.stdout.isatty() and "COLUMNS" not in os.environ
+    console = _console(width=_span(full.values()) if whole and is_piped else None)
+    least = {
+        name: _least_width(name, own) if name in numbers else min(full[name], _NARROWEST_TEXT)
+        for name, own in cells.items()
+    }
+    widths = _fitted(full, least, console.width)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for name, width in widths.items():
+        header = Text(name if cell_len(name) <= width else name.replace("_", " "))
+        justify: Any = "right" if name in numbers else "left"
+        table.add_column(header, justify=justify, width=width, overflow="fold")
+    for row in zip(*(cells[name] for name in widths), strict=True):
         table.add_row(*map(Text, row))
-    if not console.is_terminal:
-        console.width = max(
-            _PIPE_WIDTH,
-            sum(2 + max(map(len, [n, *c])) for n, c in zip(rows, shown, strict=True)) + 2,
-        )
     console.print(table)
     if total > len(rows):
         say(f"The first {len(rows):,} of {total:,} rows.", "dim")
-    if hidden:
+    if hidden := [name for name in cells if name not in widths]:
         say(f"No room for: {', '.join(hidden)}. Pick with lossml show --columns.", "dim")
+
+
+def _least_width(name: str, cells: list[str]) -> int:
+    """A number is never broken, but its header may be, between words."""
+    return max(map(cell_len, [*name.split("_"), *cells]))
+
+
+def _span(widths: Iterable[int]) -> int:
+    return sum(width + _GAP for width in widths) - _GAP
+
+
+def _fitted(full: Mapping[str, int], least: Mapping[str, int], room: int) -> dict[str, int]:
+    """The widths of the first columns that fit. Those that need least more are widened first."""
+    widths: dict[str, int] = {}
+    for name, width in least.items():
+        if widths and _span([*widths.values(), width]) > room:
+            break
+        widths[name] = min(width, room)
+    for name in sorted(widths, key=lambda name: full[name] - least[name]):
+        widths[name] = min(full[name], widths[name] + room - _span(widths.values()))
+    return widths

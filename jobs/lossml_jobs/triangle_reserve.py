@@ -1,25 +1,28 @@
 """The triangle reserve job."""
 
-from lossml_jobs.job import Findings, publish_summary
+from lossml_jobs.job import Job, Outcome, publish
 from lossml_spark import Source, TriangleReserving
-from lossml_spark.summary import counted
+from lossml_spark.core.formatting import counted, money
 from lossml_spark.warehouse.run import Run
 
 
-class TriangleReserveJob(TriangleReserving):
+class TriangleReserveJob(TriangleReserving, Job):
+    section = "triangle_reserve"
+    purpose = "Estimate reserves from triangles."
+
     triangles: Source
 
-    def run(self, run: Run) -> Findings:
+    def run(self, run: Run) -> Outcome:
         summary = self.estimate(self.triangles)
-        publish_summary(run, summary, {"reserves": "triangle_reserves"})
+        publish(run, summary, own_names={"reserves": "triangle_reserves"})
 
         totals = summary.tables["reserves"].query("origin.isna()")
         chosen = totals.query("selected")
         ladder = summary.tables["chain_ladder"].query("origin.isna()")["reserve"]
         headline = (
-            f"A reserve of {chosen['mean'].sum():,.2f} for "
+            f"A reserve of {money(chosen['mean'].sum())} for "
             f"{counted(chosen['mean'].count(), 'triangle')}; "
-            f"the chain ladder gives {ladder.sum():,.2f}"
+            f"the chain ladder gives {money(ladder.sum())}"
             + ("." if ladder.count() == chosen["mean"].count() else f" for {ladder.count():,}.")
         )
         shown = [
@@ -35,4 +38,4 @@ class TriangleReserveJob(TriangleReserving):
         ]
         fits = summary.tables["fits"].filter([*self.keys, "distribution", "elpd_loo", "cv_nll"])
         table = (totals if len(chosen) == 1 else chosen)[shown].merge(fits, how="left")
-        return Findings(headline, table.dropna(axis=1, how="all"), summary.notes)
+        return Outcome(headline, table.dropna(axis=1, how="all"), summary.findings)

@@ -7,7 +7,7 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import InputError
+from lossml_spark.core.errors import InputError
 from lossml_spark.sources.table import Table
 
 
@@ -18,7 +18,7 @@ class Evaluation:
     steps: pd.DataFrame
 
     @classmethod
-    def _of(cls, rows: pd.DataFrame) -> "Evaluation":
+    def of(cls, rows: pd.DataFrame) -> "Evaluation":
         """Rows with the same prediction form one step, so their order cannot flatter a model."""
         return cls(rows.groupby("prediction", as_index=False).sum())
 
@@ -83,4 +83,4 @@ def evaluate(
         raise InputError(f"Cannot evaluate: {fault} in {rows:,} rows.")
     if not steps["actual"].sum() > 0 or not steps["exposure"].sum() > 0:
         raise InputError(f"Cannot evaluate: {loss} and {exposure} must each add up to more than 0.")
-    return Evaluation._of(steps.drop(columns="fault").astype({"prediction": float}))
+    return Evaluation.of(steps.drop(columns="fault").astype({"prediction": float}))

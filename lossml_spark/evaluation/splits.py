@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from pyspark.sql import Column, Window
 from pyspark.sql import functions as F
 
-from lossml_spark.settings import Settings, Share
+from lossml_spark.core.settings import Settings, Share
 from lossml_spark.sources.screening import RejectShare
 
 Seed = Annotated[int, Field(ge=0, lt=2**30)]
@@ -17,6 +17,11 @@ SPLITS = ("train", "validation", "test")
 def uniform(*key: Column) -> Column:
     """A number in (0, 1) that depends only on the key."""
     return (F.shiftrightunsigned(F.xxhash64(*key), 12) + 0.5) / 2**52
+
+
+def draw(seed: int, key: Sequence[Column]) -> Column:
+    """The number that decides the split of the rows with this key."""
+    return uniform(F.lit(seed), *key)
 
 
 def row_identity(values: Sequence[Column]) -> list[Column]:
@@ -40,14 +45,11 @@ class SplitSettings(Settings):
         return self
 
     @property
-    def _train_share(self) -> float:
+    def train_share(self) -> float:
         return 1 - self.validation_share - self.test_share
 
-    def _draw(self, key: Sequence[Column]) -> Column:
-        return uniform(F.lit(self.seed), *key)
-
-    def _split(self, draw: Column) -> Column:
+    def split(self, draw: Column) -> Column:
         """The index in SPLITS of a row with this draw."""
-        if self._train_share == 1:  # and so Spark need not hash the rows
+        if self.train_share == 1:  # and so Spark need not hash the rows
             return F.lit(0)
-        return F.when(draw < self._train_share, 0).when(draw < 1 - self.test_share, 1).otherwise(2)
+        return F.when(draw < self.train_share, 0).when(draw < 1 - self.test_share, 1).otherwise(2)

@@ -11,42 +11,43 @@ from functools import partial
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.exposure.builder import Book, ExposureBuilder
+from lossml_spark.core.session import environment
 from lossml_spark.exposure.cover import first_day_after
-from lossml_spark.session import environment
+from lossml_spark.exposure.settings import ExposureSettings
+from lossml_spark.exposure.steps import Book
 from lossml_spark.sources.screening import usable
 from lossml_spark.sources.table import key_names, union
 from lossml_udfs import digests
 
 
-def policy_hash(builder: ExposureBuilder) -> Column:
+def policy_hash(settings: ExposureSettings) -> Column:
     """Two policies that share one are merely rebuilt together."""
-    return F.xxhash64(*key_names(len(builder.columns.policy_id))).alias("policy")
+    return F.xxhash64(*key_names(len(settings.columns.policy_id))).alias("policy")
 
 
-def compared(builder: ExposureBuilder, book: Book, last: DataFrame | None) -> DataFrame:
+def compared(settings: ExposureSettings, book: Book, last: DataFrame | None) -> DataFrame:
     """For each bucket: its packed digests, its rows, and the policies that are `stale`."""
     packed = [
         rows.mapInArrow(partial(digests.pack, kind=kind), digests.PACKED)
-        for kind, rows in enumerate(_row_digests(builder, book))
+        for kind, rows in enumerate(_row_digests(settings, book))
     ]
     if last is not None:
         packed.append(last.select("bucket", F.lit(digests.LAST_RUN).alias("kind"), "payload"))
     return union(packed).groupBy("bucket").applyInPandas(digests.compare, digests.COMPARED)
 
 
-def _row_digests(builder: ExposureBuilder, book: Book) -> Iterator[DataFrame]:
+def _row_digests(settings: ExposureSettings, book: Book) -> Iterator[DataFrame]:
     table, rows = book.policies
     basis = [
         environment(rows.sparkSession),
-        builder.model_dump_json(
-            include=set(ExposureBuilder.model_fields) - {"as_of", "max_reject_share"}
+        settings.model_dump_json(
+            include=set(ExposureSettings.model_fields) - {"as_of", "max_reject_share"}
         ),
-        table.require("columns.policy_id", *builder.columns.policy_id),
+        table.require("columns.policy_id", *settings.columns.policy_id),
         [(name, table.dtype(name)) for name in book.features],
     ]
     seed = F.xxhash64(F.lit(repr(basis)))
-    horizon, start, end = first_day_after(builder.as_of), F.col("start"), F.col("end")
+    horizon, start, end = first_day_after(settings.as_of), F.col("start"), F.col("end")
     # Spark's hash skips a null, so (1, null) would pass for (null, 1), in a row as in an array.
     features = [F.col("features")[f"f{i}"] for i in range(len(book.features))]
     features = [
@@ -61,4 +62,4 @@ def _row_digests(builder: ExposureBuilder, book: Book) -> Iterator[DataFrame]:
         marked = [column for value in values[source] for column in (value, value.isNull())]
         digest = F.xxhash64(seed, F.lit(source), usable(), *marked).alias("digest")
         own_id = F.when(F.col("claim_id").isNotNull(), F.xxhash64("claim_id")).alias("id")
-        yield part.frame.select(policy_hash(builder), digest, *[own_id] * source)
+        yield part.frame.select(policy_hash(settings), digest, *[own_id] * source)

@@ -5,11 +5,11 @@ from datetime import date
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import ConfigError
+from lossml_spark.core.errors import ConfigError
 from lossml_spark.exposure.layout import ExposureColumns
 from lossml_spark.sources.claims import read_status, repeated_claim_id
 from lossml_spark.sources.screening import REASON, REMARK, ROW, usable
-from lossml_spark.sources.table import Check, Table, first_that_holds, key_names
+from lossml_spark.sources.table import Fault, Table, first_that_holds, key_names
 
 
 def mark_claims(
@@ -82,7 +82,7 @@ def read_claims(table: Table, columns: ExposureColumns, as_of: date) -> DataFram
     )
 
 
-def _settled(table: Table, columns: ExposureColumns, as_of: date) -> tuple[Column, list[Check]]:
+def _settled(table: Table, columns: ExposureColumns, as_of: date) -> tuple[Column, list[Fault]]:
     """Whether a claim was closed by `as_of`, from its status, its close date or both."""
     settled, checks = F.lit(True), []
     status_name = table.optional("claim_status", columns.claim_status)
@@ -97,7 +97,7 @@ def _settled(table: Table, columns: ExposureColumns, as_of: date) -> tuple[Colum
         early = closed < table.date(columns.claim_date)
         checks.append((early, f"{close_name} is before {columns.claim_date}"))
     if not status_name and not close_name:
-        table.notes.append(
+        table.findings.note(
             f"{table.name} has no claim_status or close_date, so every claim is taken as settled."
         )
     return settled, checks

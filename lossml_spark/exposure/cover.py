@@ -5,8 +5,8 @@ from datetime import date
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from lossml_spark.core.frames import col
 from lossml_spark.exposure.layout import ExposureColumns
-from lossml_spark.frames import col
 from lossml_spark.sources.screening import REASON, REMARK, ROW, usable
 from lossml_spark.sources.table import Table, first_that_holds, key_names
 

@@ -1,6 +1,6 @@
 """The columns of the exposure job's input and output."""
 
-from lossml_spark.settings import Names, Settings
+from lossml_spark.core.settings import Names, Settings
 
 DAYS_PER_YEAR = 365.25
 # Columns whose value depends on whether the record ended in a claim.

@@ -14,19 +14,22 @@ import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.exposure.builder import Book, ExposureBuilder, Rows
+from lossml_spark.core.findings import Findings, progress
+from lossml_spark.core.frames import numbers
+from lossml_spark.core.session import sending_narrow_rows
+from lossml_spark.exposure import steps
 from lossml_spark.exposure.changes import compared, policy_hash
-from lossml_spark.frames import numbers
-from lossml_spark.session import sending_narrow_rows
+from lossml_spark.exposure.settings import ExposureSettings
+from lossml_spark.exposure.steps import Book, Rows
 from lossml_spark.sources.screening import REASON, REMARK, Whole, usable
 from lossml_spark.sources.source import Input
 from lossml_spark.sources.table import union
-from lossml_spark.summary import progress
 from lossml_spark.warehouse.run import Run
 from lossml_udfs.arrays import Ints
 
 RECORDS = "exposure_records"
 _DIGESTS, _REMARKS = "exposure_digests", "exposure_remarks"
+WORKING_TABLES = (_DIGESTS, _REMARKS)
 _MOST_MERGED = 0.5  # past this share of the policies, a merge costs more than it saves
 _MOST_STALE = 5_000_000  # since every task is sent their hashes
 _FEW = 50_000
@@ -48,18 +51,21 @@ class _Stale(NamedTuple):
         ]
 
 
-def refresh(builder: ExposureBuilder, policies: Input, claims: Input | None, run: Run) -> list[str]:
-    """Write the records and rejects that a full build would give, and return its notes."""
-    book, policy = builder._read(policies, claims), policy_hash(builder)
+def refresh(
+    settings: ExposureSettings, policies: Input, claims: Input | None, run: Run
+) -> Findings:
+    """Write the records and rejects that a full build would give, and return its findings."""
+    book, policy = steps.read(settings, policies, claims), policy_hash(settings)
     with sending_narrow_rows(run.spark):
-        run.write(_DIGESTS, compared(builder, book, run.read_last(_DIGESTS)))
-    stale, renamed = _find_stale(run), list[str]()
+        run.write(_DIGESTS, compared(settings, book, run.read_last(_DIGESTS)))
+    stale, renamed = _find_stale(run), Findings()
     # Planning these small steps takes as long as running them, so they go side by side.
     with ExitStack() as cache, ThreadPoolExecutor() as beside:
         wholes = beside.submit(stale.wholes if stale else list)
-        book = builder._mark(_only(book, stale, builder) if stale else book, cache)
-        planning = beside.submit(builder._cut, book, renamed)
-        screening = builder._screen(book, *wholes.result())
+        book = steps.mark(settings, _only(book, stale, settings) if stale else book, cache)
+        planning = beside.submit(steps.cut, settings, book, renamed)
+        screening = steps.screen(settings, book, *wholes.result())
+        run.write_checks(screening.findings)
         remarks = chain(_remarks(book, policy), [stale.other_remarks] if stale else [])
         small = [
             beside.submit(lambda: run.write(_REMARKS, union(remarks))),
@@ -69,16 +75,16 @@ def refresh(builder: ExposureBuilder, policies: Input, claims: Input | None, run
         if stale is None:
             run.write(RECORDS, records)
         elif len(stale.hashes) or not run.is_intact(RECORDS):
-            key = records.columns[: len(builder.columns.policy_id)]
+            key = records.columns[: len(settings.columns.policy_id)]
             run.merge(RECORDS, key, stale.hashes, records)
         else:
             run.carry(RECORDS)
         for write in small:
             write.result()
-    notes = screening.notes + renamed
+    findings = Findings(screening.findings, renamed)
     if stale:
-        notes.append(f"Refreshed: {len(stale.hashes):,} of the policies were rebuilt.")
-    return notes
+        findings.note(f"Refreshed: {len(stale.hashes):,} of the policies were rebuilt.")
+    return findings
 
 
 def _find_stale(run: Run) -> _Stale | None:
@@ -99,11 +105,11 @@ def _find_stale(run: Run) -> _Stale | None:
     return _Stale(hashes, stale, remarks.join(stale, "policy", "left_anti").drop("run_id"), rows)
 
 
-def _only(book: Book, stale: _Stale, builder: ExposureBuilder) -> Book:
+def _only(book: Book, stale: _Stale, settings: ExposureSettings) -> Book:
     is_few = len(stale.hashes) < _FEW
 
     def of(part: Rows) -> Rows:
-        hashed = part.frame.select("*", policy_hash(builder))
+        hashed = part.frame.select("*", policy_hash(settings))
         chosen = hashed.join(stale.policies, "policy", "left_semi").drop("policy")
         # In one partition, the later steps need no shuffle.
         return Rows(part.table, chosen.repartition(1) if is_few else chosen)

@@ -3,22 +3,23 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import ConfigError, InputError
-from lossml_spark.fan_out import share
-from lossml_spark.frames import cached
+from lossml_spark.core.errors import ConfigError, InputError
+from lossml_spark.core.fan_out import share
+from lossml_spark.core.findings import Findings
+from lossml_spark.core.formatting import counted
+from lossml_spark.core.frames import cached
+from lossml_spark.core.settings import suggestion
+from lossml_spark.experience.checks import check_open_claims
+from lossml_spark.experience.layout import Layout, RecordColumns, with_role
+from lossml_spark.experience.records import Records, capped, no_amounts, read_records
 from lossml_spark.premium.settings import PremiumSettings
-from lossml_spark.risk_tree.records import Records, capped, read_records, with_role
-from lossml_spark.risk_tree.settings import RecordColumns, TreeSettings
-from lossml_spark.settings import suggestion
 from lossml_spark.sources.source import Input, open_table
-from lossml_spark.sources.table import Check
-from lossml_spark.summary import counted
+from lossml_spark.sources.table import Fault
 from lossml_udfs.premium import rows as arrays
 from lossml_udfs.premium.model import Model
 
@@ -34,7 +35,7 @@ class Book:
     inputs: list[arrays.Input]
     rows: int
     rejects: DataFrame
-    notes: list[str]
+    findings: Findings
 
     def for_workers(self, most_rows: int, cache: ExitStack) -> DataFrame:
         """The book, or a sample of its policies, as the one value that `fan_out` shares."""
@@ -79,6 +80,8 @@ def read_book(
     paid, uncapped, settled_count, open_count, *seen = read.frame.agg(
         *map(F.sum, sums), *levels
     ).collect()[0]
+    if not settled_count:
+        raise no_amounts(read)
     inputs = _inputs(read, seen, settings)
 
     loss = F.coalesce(settled * amount, F.lit(0.0)) + opened * (paid / settled_count)
@@ -104,20 +107,20 @@ def read_book(
             f"{read.table.name} has {counted(losses, 'row')} with a loss: too few to test on."
         )
 
-    notes = list(read.screening.notes)
+    findings = read.screening.findings
     if idle:
-        notes.append(f"{read.table.name}: {counted(idle, 'row')} with no exposure, not used.")
-    if open_count:
-        notes.append(
-            f"{counted(open_count, 'open claim')} taken at the average settled amount, "
-            f"{paid / settled_count:,.0f}."
-        )
+        findings.note(f"{read.table.name}: {counted(idle, 'row')} with no exposure, not used.")
+    fact = (
+        f"{counted(open_count, 'open claim')} taken at the average settled amount, "
+        f"{paid / settled_count:,.0f}."
+    )
+    check_open_claims(findings, open_count, open_count + settled_count, fact)
     if settings.cap:
-        notes.append(
+        findings.note(
             f"Premiums are capped at {settings.cap:,.0f} a claim: "
             f"add a large-loss load of {uncapped / paid - 1:.1%}."
         )
-    return Book(summed.where(earns), inputs, rows, read.screening.rejects, notes)
+    return Book(summed.where(earns), inputs, rows, read.screening.rejects, findings)
 
 
 def _read(
@@ -137,7 +140,7 @@ def _read(
     loss = columns.loss or (
         "claim_amount" if claims is not None or with_role(table, "policy_id") else "loss"
     )
-    checks: list[Check] = []
+    checks: list[Fault] = []
     exposure = table.number(*table.require("columns.exposure", columns.exposure))
     if claims is None and not with_role(table, "policy_id"):
         table.require("columns.loss", loss)
@@ -153,18 +156,17 @@ def _read(
     if columns.tariff:
         table.require("columns.tariff", columns.tariff)
         checks.append((table.number(columns.tariff) <= 0, f"{columns.tariff} is not above 0"))
-    layout: dict[str, Any] = columns.model_dump(exclude={"loss", "tariff"}) | {
-        "claim_amount": loss,
-        "annual_premium": columns.tariff,
-    }
-    shared = settings.model_dump(include={"categorical", "cap", "seed", "max_reject_share"})
-    return read_records(
-        table,
-        claims,
-        TreeSettings(features=features, columns=RecordColumns(**layout), **shared),
-        cache,
-        checks=checks,
+    mapped = RecordColumns(
+        policy_id=columns.policy_id,
+        exposure=columns.exposure,
+        claim_amount=loss,
+        claim_count=columns.claim_count,
+        annual_premium=columns.tariff,
     )
+    layout = Layout(
+        mapped, features, settings.categorical, settings.seed, settings.max_reject_share
+    )
+    return read_records(table, claims, layout, cache, checks=checks)
 
 
 def _inputs(read: Records, seen: list[list[str]], settings: PremiumSettings) -> list[arrays.Input]:

@@ -15,12 +15,12 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import ConfigError, InputError
-from lossml_spark.frames import cached, is_connect
+from lossml_spark.core.errors import ConfigError, InputError
+from lossml_spark.core.findings import progress
+from lossml_spark.core.frames import cached, is_connect
 from lossml_spark.premium.book import Book
 from lossml_spark.premium.on_workers import OnWorkers, Tables
 from lossml_spark.premium.settings import PremiumSettings
-from lossml_spark.summary import progress
 from lossml_udfs.arrays import Floats
 from lossml_udfs.premium import assessment, linear, xgboost_trees
 from lossml_udfs.premium.model import MOST_ROUNDS, PATIENCE, Model

@@ -5,16 +5,16 @@ from dataclasses import asdict
 from typing import Any, Self
 
 import pandas as pd
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.extras import require_extra
+from lossml_spark.core.extras import require_extra
+from lossml_spark.core.findings import Summary
 from lossml_spark.premium.settings import PremiumSettings
 from lossml_spark.sources.features import Feature, fallback
 from lossml_spark.sources.source import Input, open_table
-from lossml_spark.sources.table import Check, Table
-from lossml_spark.stored import StoredModel
-from lossml_spark.summary import Summary
+from lossml_spark.sources.table import Fault, Table
+from lossml_spark.warehouse.models import Scored, StoredModel
 from lossml_udfs.premium import rows
 from lossml_udfs.premium.study import MODELS
 
@@ -22,7 +22,8 @@ from lossml_udfs.premium.study import MODELS
 class PremiumModel(StoredModel):
     """`name` is the kind of model that won. `summary` tells of the comparison, and is not saved."""
 
-    _kind = "premium"
+    kind = "premium"
+    settings: PremiumSettings
 
     def __init__(
         self,
@@ -33,7 +34,7 @@ class PremiumModel(StoredModel):
         rebase: float,
         summary: Summary | None = None,
     ) -> None:
-        self._settings, self._inputs, self._fitted, self._summary = (
+        self.settings, self._inputs, self._fitted, self.fit_summary = (
             settings,
             inputs,
             fitted,
@@ -71,30 +72,30 @@ class PremiumModel(StoredModel):
             }
         )
 
+    def score(self, records: Input, **options: Any) -> Scored:
+        table = self._open(records)
+        faults = [fault for feature in self._features for fault in feature.checks(table)]
+        fault = table.reason([*faults, *self._log_checks(table)])
+        return Scored(table, self.transform(table), fault)
+
     def _open(self, policies: Input) -> Table:
-        keys = self._settings.columns.policy_id or ["policy_id"]
+        keys = self.settings.columns.policy_id or ["policy_id"]
         table = open_table(
             policies, "policies", [*keys, *(f.name for f in self._features if not f.numeric)]
         )
         table.require("the model's features", *(feature.name for feature in self._features))
         return table
 
-    def _log_checks(self, table: Table) -> list[Check]:
+    def _log_checks(self, table: Table) -> list[Fault]:
         return [
             (table.number(one.name) <= 0, f"{one.name} is not above 0")
             for one in self._inputs
             if one.log
         ]
 
-    def _unscorable(self, table: Table) -> Column:
-        """Why a row of `transform`'s result should not be rated, or null."""
-        return table.reason(
-            [*(c for f in self._features for c in f.checks(table)), *self._log_checks(table)]
-        )
-
     def _state(self) -> dict[str, Any]:
         return {
-            "settings": self._settings.model_dump(mode="json"),
+            "settings": self.settings.model_dump(mode="json"),
             "inputs": [asdict(one) for one in self._inputs],
             "name": self.name,
             "fitted": self._fitted,

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
 
-from lossml_spark.fan_out import fan_out, fan_out_and_gather, task_slots
+from lossml_spark.core.fan_out import fan_out, fan_out_and_gather, task_slots
+from lossml_spark.core.findings import progress
+from lossml_spark.core.formatting import counted
 from lossml_spark.premium.settings import PremiumSettings
-from lossml_spark.summary import counted, progress
 from lossml_udfs.premium.model import Task
 from lossml_udfs.premium.study import MODELS, Fit, Study
 from lossml_udfs.premium.tweedie import POWERS

@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from lossml_spark.core.settings import Names, Positive, Settings, suggestion
 from lossml_spark.evaluation.splits import Seed
-from lossml_spark.settings import Names, Positive, Settings, suggestion
 from lossml_spark.sources.screening import RejectShare
 from lossml_udfs.premium.study import MODELS
 

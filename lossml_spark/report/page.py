@@ -11,34 +11,23 @@ from typing import Any
 
 import pandas as pd
 
-from lossml_spark.errors import InputError
-from lossml_spark.formatting import cell_text, is_number_column
+from lossml_spark.core.errors import InputError
+from lossml_spark.core.findings import progress
+from lossml_spark.core.formatting import column_text, is_number_column
+from lossml_spark.core.versions import package_version
 from lossml_spark.report import movement
-from lossml_spark.report.gallery import painters
 from lossml_spark.report.results import Results, of_run
-from lossml_spark.sources.paths import is_remote, writing_file
-from lossml_spark.stored import table_from_state
-from lossml_spark.summary import progress
-from lossml_spark.versions import package_version
-from lossml_spark.warehouse.log import Entry, complete_by_job
-from lossml_spark.warehouse.names import is_path
-from lossml_spark.warehouse.retention import CLEAN, as_input, expired
+from lossml_spark.report.section import Section, section_of
+from lossml_spark.storage.names import is_path
+from lossml_spark.storage.paths import is_remote, writing_file
+from lossml_spark.warehouse.log import CLEAN, Entry, as_input, complete_by_job, expired
 from lossml_spark.warehouse.warehouse import Warehouse
 
-_TITLES = {
-    "exposure": "Exposure",
-    "risk_tree": "Risk groups",
-    "severity": "Severity curves",
-    "premium": "Premium models",
-    "triangle_reserve": "Triangle reserves",
-    "claim_reserve": "Claim reserves",
-    "claim_study": "Claim reserve study",
-}
 _MOST_MOVED = 15
 
 
 @dataclass
-class _Section:
+class _Shown:
     run: Entry
     table: dict[str, Any]
     rejects: dict[str, Any]
@@ -64,9 +53,10 @@ def write_report(
 
     entries = _up_to(warehouse, run_id)
     runs = complete_by_job(entries)
-    order = [job for job in dict.fromkeys([*_TITLES, *runs]) if job in runs]
+    order = sorted(runs, key=lambda job: section_of(job).place)
     if not order:
         raise InputError(f"{warehouse.location} has no complete run to report.")
+    progress("Drawing the charts")
     pages = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     pages.filters |= {"job": _title, "time": lambda time: f"{time:%Y-%m-%d %H:%M} UTC"}
     page = pages.from_string(
@@ -90,18 +80,17 @@ def write_report(
 
 
 def _title(job: str) -> str:
-    scored = job.removesuffix("_score")
-    return _TITLES.get(job) or f"Scores from {_TITLES.get(scored, scored).lower()}"
+    return section_of(job).title
 
 
 def _up_to(warehouse: Warehouse, run_id: str | None) -> list[Entry]:
-    entries = [entry for entry in warehouse._log() if entry.job != CLEAN]
+    entries = [entry for entry in warehouse.log.entries() if entry.job != CLEAN]
     ids = [entry.run_id for entry in entries]
     if run_id and run_id not in ids:
         raise InputError(f"{warehouse.location} has no run {run_id}: see lossml show runs.")
     entries = entries[: ids.index(run_id) + 1] if run_id else entries
     for runs in complete_by_job(entries).values():
-        warehouse._versions(runs[-1].run_id)  # refuses a run that has been cleaned away
+        warehouse.log.versions(runs[-1].run_id)  # refuses a run that has been cleaned away
     return entries
 
 
@@ -112,7 +101,10 @@ def _cautions(entries: Sequence[Entry]) -> Iterator[str]:
         if last.status == "failed":
             instead = " The results here are from the run before." * (job in shown)
             # The error itself may quote a row.
-            yield f"{_title(job)}: the last run failed, and lossml show runs says why.{instead}"
+            cause = ", and lossml show runs says why."
+            if last.warnings:
+                cause = f", since it was strict. {' '.join(last.warnings)}"
+            yield f"{_title(job)}: the last run failed{cause}{instead}"
     for job, run in shown.items():
         for other in shown.values():
             read = other.outputs.keys() & run.inputs.keys() if other is not run else set()
@@ -120,22 +112,22 @@ def _cautions(entries: Sequence[Entry]) -> Iterator[str]:
                 yield f"{_title(job)}: made from an earlier run of {other.job} than the one here."
 
 
-def _section(warehouse: Warehouse, runs: Sequence[Entry], entries: Sequence[Entry]) -> _Section:
-    run, results = runs[-1], of_run(warehouse, runs[-1])
-    progress(f"Drawing {run.job}")
+def _section(warehouse: Warehouse, runs: Sequence[Entry], entries: Sequence[Entry]) -> _Shown:
+    run, layout = runs[-1], section_of(runs[-1].job)
+    results = of_run(warehouse.store, run, layout.own_names)
     has_rejects = any(rejected for *_, rejected in run.findings["data"])
-    section = _Section(
+    section = _Shown(
         run,
-        _shown(table_from_state(run.findings["table"]), run.findings["rows"]),
+        _shown(results.shown, run.findings["rows"]),
         _shown(_reasons(warehouse, run) if has_rejects else pd.DataFrame()),
-        list(_pictures(results)),
+        list(_pictures(layout, results)),
     )
     last = [entry for entry in entries if entry.job == run.job][-1]
     if last.status == "skipped":
         section.checked = last
-    if len(runs) > 1 and runs[-2].run_id not in expired(warehouse._log()):
+    if len(runs) > 1 and runs[-2].run_id not in expired(warehouse.log.entries()):
         earlier = section.earlier = runs[-2]
-        moved = movement.moved((earlier, of_run(warehouse, earlier)), (run, results))
+        moved = movement.moved(layout, of_run(warehouse.store, earlier, layout.own_names), results)
         section.causes = movement.causes(earlier, run)
         section.moved = _shown(moved.head(_MOST_MOVED), len(moved))
     return section
@@ -155,7 +147,7 @@ def _reasons(warehouse: Warehouse, run: Entry) -> pd.DataFrame:
 
 
 def _shown(table: pd.DataFrame, total: int = 0) -> dict[str, Any]:
-    columns = [[cell_text(value, name) for value in own.tolist()] for name, own in table.items()]
+    columns = [column_text(own) for _, own in table.items()]
     return {
         "names": list(table),
         "is_number": [is_number_column(own) for _, own in table.items()],
@@ -164,10 +156,10 @@ def _shown(table: pd.DataFrame, total: int = 0) -> dict[str, Any]:
     }
 
 
-def _pictures(results: Results) -> Iterator[dict[str, str]]:
+def _pictures(layout: Section, results: Results) -> Iterator[dict[str, str]]:
     from matplotlib import rc_context
 
-    for draw in painters(results.job):
+    for draw in layout.charts:
         # The browser sets the text, so it has every script; as an image, an SVG can run nothing.
         with rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")

@@ -7,22 +7,21 @@ from typing import Any
 
 import pandas as pd
 
-from lossml_spark.errors import ConfigError, InputError
-from lossml_spark.risk_tree.model import RiskTreeModel
-from lossml_spark.severity.model import SeverityModel
-from lossml_spark.sources.paths import writing_file
+from lossml_spark.core.errors import ConfigError, InputError
 from lossml_spark.sources.values import NUMBER
+from lossml_spark.storage.paths import writing_file
+from lossml_spark.warehouse.models import StoredModel
 
 _MOST_ROWS, _LONGEST_CELL = 2**20 - 1, 2**15 - 1
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
-def write_rating_tables(model: RiskTreeModel | SeverityModel, path: str | Path) -> list[Path]:
+def write_rating_tables(model: StoredModel, path: str | Path) -> list[Path]:
     """A workbook with a sheet for each table; or, for rates.csv, a file rates_<table>.csv each."""
     path = Path(path)
-    if not isinstance(model, RiskTreeModel | SeverityModel):
+    tables = model.rating_tables() if isinstance(model, StoredModel) else {}
+    if not tables:
         raise ConfigError("Only a risk tree and severity curves have rating tables.")
-    tables = model._rating_tables()
     if path.suffix.lower() == ".xlsx":
         with writing_file(path) as draft:
             _write_workbook(tables, draft)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from lossml_spark.errors import InputError
+from lossml_spark.core.errors import InputError
 
 _LONGEST_SILENCE = 3
 

@@ -5,7 +5,7 @@ from math import ceil, sqrt
 import numpy as np
 from pyspark.sql import functions as F
 
-from lossml_spark.risk_tree.records import Records, capped
+from lossml_spark.experience.records import Records, capped
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_udfs.risk_tree.growth import Grower
 
@@ -15,7 +15,7 @@ _MARGIN = 1.15  # the two sides of a real split are never equal
 
 
 def why_no_split(grower: Grower, records: Records, settings: TreeSettings) -> str:
-    book, limit = grower.book, settings._max_fse
+    book, limit = grower.book, settings.max_fse
     opening = (
         f"No split is credible. A group needs a fractional standard error of at most {limit:.2%} "
         f"(max_error {settings.max_error:g} at {settings.confidence:.0%} confidence). The "
@@ -23,10 +23,10 @@ def why_no_split(grower: Grower, records: Records, settings: TreeSettings) -> st
         f"of them would have about {float(book.fse) * _HALVED:.2%}."
     )
     remedies = []
-    looser = [error / settings._z for error in _TOLERANCES if error > settings.max_error]
+    looser = [error / settings.z for error in _TOLERANCES if error > settings.max_error]
     if needed := grower.limit_needed(looser):
         remedies.append(
-            f"max_error = {needed * settings._z:g} (with shrink = true to steady the rates)"
+            f"max_error = {needed * settings.z:g} (with shrink = true to steady the rates)"
         )
     if book.fse * _HALVED * _MARGIN > limit:
         if cap := _helpful_cap(records, settings, float(book.severity), float(book.claims)):
@@ -49,10 +49,10 @@ def _helpful_cap(
     ]
     weight = F.col("settled")
     moments = [F.sum(weight * capped(cap) ** power) for cap in caps for power in (1, 2)]
-    training = records.frame.where(F.col("draw") < settings._train_share)
+    training = records.frame.where(F.col("draw") < settings.train_share)
     settled, *sums = training.agg(F.sum(weight), *moments).collect()[0]
     for cap, first, second in zip(caps, sums[::2], sums[1::2], strict=True):
         fse = sqrt(1 / claims + max(second / first**2 - 1 / settled, 0))
-        if fse * _HALVED * _MARGIN <= settings._max_fse:
+        if fse * _HALVED * _MARGIN <= settings.max_fse:
             return cap
     return None

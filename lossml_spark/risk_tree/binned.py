@@ -9,20 +9,28 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.frames import cached
-from lossml_spark.risk_tree.records import Records
+from lossml_spark.core.findings import progress
+from lossml_spark.core.formatting import counted
+from lossml_spark.core.frames import cached
+from lossml_spark.core.session import sending_narrow_rows
+from lossml_spark.experience.records import Records, capped, no_amounts
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_spark.risk_tree.tally import TRAIN, Tally
-from lossml_spark.session import sending_narrow_rows
-from lossml_spark.summary import counted, progress
 from lossml_udfs.arrays import Floats
 from lossml_udfs.risk_tree.bins import Bins, LevelBins, NumberBins
 from lossml_udfs.risk_tree.blocks import BLOCK_SCHEMA, Packer
-from lossml_udfs.risk_tree.experience import SUMS
+from lossml_udfs.risk_tree.experience import SUMS, Centre
 from lossml_udfs.risk_tree.passes import COUNT_SCHEMA, TALLY_SCHEMA, TOTALS, Frontier
 from lossml_udfs.risk_tree.tree import Node
 
 _FEW_TASKS = 4
+
+
+def centre_of(records: Records, cap: float | None) -> Centre:
+    means = records.frame.agg(F.avg(capped(cap)), F.avg(F.log(capped(cap)))).collect()[0]
+    if means[0] is None:
+        raise no_amounts(records)
+    return Centre(*(float(f"{mean:.6g}") for mean in means))
 
 
 class Binned:
@@ -31,13 +39,14 @@ class Binned:
     def __init__(
         self,
         records: Records,
+        centre: Centre,
         edges: Sequence[Floats | None],
         settings: TreeSettings,
         cache: ExitStack | None,
     ) -> None:
         has_premium = settings.columns.premium or settings.columns.annual_premium
         numbers = [F.col(f"f{i}") for i, bounds in enumerate(edges) if bounds is not None]
-        numbers += [F.col("exposure"), settings._split(F.col("draw")).cast("double")]
+        numbers += [F.col("exposure"), settings.split(F.col("draw")).cast("double")]
         claims = F.array("open", "settled", "amount", F.col("records").cast("double"))
         rows = records.frame.select(
             F.array(*numbers, *(["premium"] if has_premium else [])).alias("numbers"),
@@ -46,7 +55,7 @@ class Binned:
             ),
             *(f"f{i}" for i, bounds in enumerate(edges) if bounds is None),
         )
-        self.centre, self._cap = records.centre, settings.cap or np.inf
+        self.centre, self._cap = centre, settings.cap or np.inf
         blocks = rows.mapInArrow(Packer(edges, self.centre, self._cap).pack, BLOCK_SCHEMA)
         self._blocks = cached(blocks, cache) if cache else blocks
         self._training = self._blocks.where(F.col("split") == TRAIN)
@@ -91,7 +100,7 @@ class Binned:
         return Tally(self._added(parts, key, TOTALS), len(root.leaves()), self.centre)
 
 
-def tally_tree(records: Records, root: Node, settings: TreeSettings) -> Tally:
+def tally_tree(records: Records, centre: Centre, root: Node, settings: TreeSettings) -> Tally:
     """The experience in the leaves of a given tree, from one pass that bins at its own splits."""
     bins: list[Bins] = []
     for i, feature in enumerate(records.features):
@@ -103,4 +112,4 @@ def tally_tree(records: Records, root: Node, settings: TreeSettings) -> Tally:
         else:
             bins.append(LevelBins(sorted({level for s in splits for level in s.levels or ()})))
     edges = [b.edges if isinstance(b, NumberBins) else None for b in bins]
-    return Binned(records, edges, settings, cache=None).tally(root, bins)
+    return Binned(records, centre, edges, settings, cache=None).tally(root, bins)

@@ -10,16 +10,16 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import InputError
+from lossml_spark.core.errors import InputError
+from lossml_spark.core.findings import progress
+from lossml_spark.core.frames import cached, is_connect
 from lossml_spark.evaluation.splits import uniform
-from lossml_spark.frames import cached, is_connect
+from lossml_spark.experience.records import Records, capped
 from lossml_spark.risk_tree.binned import tally_tree
-from lossml_spark.risk_tree.records import Records, capped
 from lossml_spark.risk_tree.rules import group_id
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_spark.risk_tree.tally import TRAIN, VALIDATION
 from lossml_spark.risk_tree.training import Trained, train
-from lossml_spark.summary import progress
 from lossml_udfs.risk_tree.tree import Node, Split
 
 _TRAINING_SHARES = (0.125, 0.25, 0.5)
@@ -28,7 +28,9 @@ _DEEPEST = 10
 _LEAST_LEAF_ROWS = 100
 
 
-def on_less_data(records: Records, settings: TreeSettings) -> Iterator[tuple[str, Trained]]:
+def on_less_data(
+    records: Records, probe: Trained, settings: TreeSettings
+) -> Iterator[tuple[str, Trained]]:
     """ProbE on nested shares of the policies, with the same test data."""
     is_test = F.col("draw") >= 1 - settings.test_share
     for share in _TRAINING_SHARES:
@@ -36,7 +38,7 @@ def on_less_data(records: Records, settings: TreeSettings) -> Iterator[tuple[str
         try:
             yield (
                 f"probe_{share:.1%}".replace(".0%", "%"),
-                train(replace(records, frame=frame), settings),
+                train(replace(records, frame=frame), probe.tally.centre, settings),
             )
         except InputError:  # too few claims are left to train on
             continue
@@ -78,7 +80,7 @@ def off_the_shelf(
                 continue
             root = _fit_mllib(rows, probe, settings)
             _keep_best_splits(root, rows, len(probe.features), probe.tally.leaves)
-        counts = tally_tree(records, root, settings)
+        counts = tally_tree(records, probe.tally.centre, root, settings)
         yield f"mllib_{name}", Trained(root, probe.features, counts, [])
 
 

@@ -60,7 +60,7 @@ def _evaluation(
     steps = totals[["records", "exposure"]].assign(
         prediction=pure_premium, actual=actual, expected=pure_premium * own.exposure
     )
-    return Evaluation._of(steps)
+    return Evaluation.of(steps)
 
 
 def quantiles(counts: Tally, settings: TreeSettings) -> pd.DataFrame:

@@ -4,15 +4,16 @@ from contextlib import ExitStack
 
 import pandas as pd
 
+from lossml_spark.core.findings import Summary, metric_rows
+from lossml_spark.experience.records import read_records
+from lossml_spark.risk_tree.binned import centre_of
 from lossml_spark.risk_tree.comparison import off_the_shelf, on_less_data
 from lossml_spark.risk_tree.diagnostics import assess, importance, quantiles
-from lossml_spark.risk_tree.groups import group_notes, group_table
+from lossml_spark.risk_tree.groups import check_groups, group_table
 from lossml_spark.risk_tree.model import RiskTreeModel
-from lossml_spark.risk_tree.records import read_records
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_spark.risk_tree.training import train
 from lossml_spark.sources.source import Input
-from lossml_spark.summary import Summary, metric_rows
 
 
 class RiskTree(TreeSettings):
@@ -21,12 +22,12 @@ class RiskTree(TreeSettings):
     def fit(self, records: Input, claims: Input | None = None) -> RiskTreeModel:
         """`records` carry exposure. Their claims are on the same rows, or else in `claims`."""
         with ExitStack() as cache:
-            book = read_records(records, claims, self, cache)
-            trained = train(book, self)
+            book = read_records(records, claims, self.layout, cache)
+            trained = train(book, centre_of(book, self.cap), self)
             figures, curves = assess("probe", trained, self)
             if self.compare:
                 plain = self.model_copy(update={"shrink": False, "monotone": {}})
-                rivals = [(*rival, self) for rival in on_less_data(book, self)]
+                rivals = [(*rival, self) for rival in on_less_data(book, trained, self)]
                 rivals += [(*rival, plain) for rival in off_the_shelf(book, trained, self)]
                 for rival in rivals:
                     rival_figures, rival_curves = assess(*rival)
@@ -34,15 +35,19 @@ class RiskTree(TreeSettings):
 
         groups = group_table(trained.root, trained.features, trained.tally, self)
         lift = pd.concat(curves, ignore_index=True)
+        findings = book.screening.findings
+        findings.note(*trained.notes)
+        check_groups(findings, groups, trained.tally, self)
         summary = Summary(
+            RiskTreeModel.kind,
             metric_rows(figures),
             book.screening.rejects,
-            [*book.screening.notes, *trained.notes, *group_notes(groups, trained.tally, self)],
+            findings,
             {
                 "lift": lift.set_index(["model", "split"]).reset_index(),
                 "qq": quantiles(trained.tally, self),
                 "importance": importance(trained, self),
             },
         )
-        settings = TreeSettings(**self.model_dump(include=set(TreeSettings.model_fields)))
+        settings = self.narrowed(TreeSettings)
         return RiskTreeModel(settings, trained.root, trained.features, groups, summary)

@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv
 
+from lossml_spark.core.findings import Findings
+from lossml_spark.core.formatting import counted
+from lossml_spark.experience.checks import check_open_claims
 from lossml_spark.risk_tree.rules import TreeFeature, rules
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_spark.risk_tree.tally import Tally
 from lossml_spark.risk_tree.training import directions
-from lossml_spark.summary import counted
 from lossml_udfs.risk_tree.calibration import calibrate
 from lossml_udfs.risk_tree.experience import ratio
 from lossml_udfs.risk_tree.families import Gamma
@@ -19,7 +21,7 @@ def group_table(
     root: Node, features: list[TreeFeature], counts: Tally, settings: TreeSettings
 ) -> pd.DataFrame:
     """Intervals and `fse` describe a group's own experience, before any shrinking or constraint."""
-    own, totals, z = counts.experience(), counts.totals(), settings._z
+    own, totals, z = counts.experience(), counts.totals(), settings.z
     frequency, severity = calibrate(
         root, own, shrink=settings.shrink, monotone=directions(settings, features)
     )
@@ -38,7 +40,7 @@ def group_table(
         "severity": severity,
         "pure_premium": pure_premium,
         "fse": own.fse,
-        "credible": own.fse <= settings._max_fse,
+        "credible": own.fse <= settings.max_fse,
         "relativity": pure_premium * own.exposure.sum() / expected_loss.sum(),
         "open_claims": np.rint(own.open).astype(int),
         "observed_pure_premium": own.pure_premium,
@@ -65,21 +67,36 @@ def group_table(
     return pd.DataFrame(table)
 
 
-def group_notes(groups: pd.DataFrame, counts: Tally, settings: TreeSettings) -> list[str]:
-    notes, totals = [], counts.totals().sum()
+def check_groups(
+    findings: Findings, groups: pd.DataFrame, counts: Tally, settings: TreeSettings
+) -> None:
+    totals = counts.totals().sum()
     if settings.cap is not None:
-        notes.append(
+        findings.note(
             f"The cap of {settings.cap:,.0f} removed {totals['excess']:,.0f} from "
             f"{counted(totals['capped_claims'], 'claim')}. pure_premium is capped; "
             f"loaded_pure_premium adds the large-loss load of {groups['large_loss_load'][0]:.1%}."
         )
-    if totals["open"]:
-        notes.append(f"{counted(totals['open'], 'open claim')} count toward frequency only.")
-    if weak := listed(groups, ~groups["credible"]):
-        notes.append(f"Not credible on all the data: {weak}.")
-    if empty := listed(groups, groups["observed_pure_premium"].isna()):
-        notes.append(f"With no settled claim or no exposure, rated from the parent group: {empty}.")
-    return notes
+    fact = f"{counted(totals['open'], 'open claim')} count toward frequency only."
+    check_open_claims(findings, totals["open"], totals["open"] + totals["settled"], fact)
+
+    weak, worst = listed(groups, ~groups["credible"]), groups["fse"].max() * settings.z
+    size = f"by up to {worst:.0%}" if np.isfinite(worst) else "by any amount"
+    findings.check(
+        "credibility",
+        worst,
+        f"Not credible on all the data: {weak}." if weak else "Every group is credible.",
+        warn=bool(weak),
+        advice=f"Chance alone could move a pure premium {size}, either way: add data, or set cap.",
+    )
+    is_empty = groups["observed_pure_premium"].isna()
+    if empty := listed(groups, is_empty):
+        findings.warn(
+            "empty_groups",
+            is_empty.sum(),
+            f"With no settled claim or no exposure, rated from the parent group: {empty}. "
+            "Grow the tree afresh.",
+        )
 
 
 def listed(groups: pd.DataFrame, which: pd.Series) -> str:

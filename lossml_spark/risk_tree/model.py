@@ -9,26 +9,29 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import ConfigError
-from lossml_spark.frames import lookup, with_columns
-from lossml_spark.risk_tree.binned import tally_tree
+from lossml_spark.core.errors import ConfigError
+from lossml_spark.core.findings import Summary, metric_rows, progress
+from lossml_spark.core.formatting import counted
+from lossml_spark.core.frames import lookup, with_columns
+from lossml_spark.experience.records import read_records
+from lossml_spark.risk_tree.binned import centre_of, tally_tree
 from lossml_spark.risk_tree.diagnostics import quantiles
-from lossml_spark.risk_tree.groups import group_notes, group_table, listed, movement
-from lossml_spark.risk_tree.records import read_records
+from lossml_spark.risk_tree.groups import check_groups, group_table, listed, movement
 from lossml_spark.risk_tree.rules import (
     DIALECTS,
+    Branch,
     TreeFeature,
     as_trained,
     case_sql,
     conditions,
     group_id,
+    outline,
 )
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_spark.sources.features import fallback
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Table
-from lossml_spark.stored import StoredModel, table_from_state, table_state
-from lossml_spark.summary import Summary, counted, metric_rows, progress
+from lossml_spark.warehouse.models import Scored, StoredModel, table_from_state, table_state
 from lossml_udfs.risk_tree.tree import Node
 
 SHAPING_SETTINGS = {"features", "categorical", "bins", "max_depth", "compare"}
@@ -38,7 +41,10 @@ _RATES = ("frequency", "severity", "pure_premium", "loaded_pure_premium")
 class RiskTreeModel(StoredModel):
     """`groups` has a row per risk group. `summary` tells of the fit, and is not saved."""
 
-    _kind = "risk_tree"
+    kind = "risk_tree"
+    forms = ("json", "xlsx", "csv", "rules", "sql", "ansi-sql")
+    score_groups = ("group_id",)
+    settings: TreeSettings
 
     def __init__(
         self,
@@ -48,8 +54,8 @@ class RiskTreeModel(StoredModel):
         groups: pd.DataFrame,
         summary: Summary | None = None,
     ) -> None:
-        self._settings, self._root, self._features = settings, root, features
-        self._summary = summary
+        self.settings, self._root, self._features = settings, root, features
+        self.fit_summary = summary
         self.groups = groups
 
     def transform(self, policies: Input) -> DataFrame:
@@ -82,24 +88,24 @@ class RiskTreeModel(StoredModel):
             raise ConfigError(
                 f"{', '.join(sorted(fixed))}: recalibration keeps the tree's branches."
             )
-        settings = TreeSettings(**self._settings.model_dump() | changes)
+        settings = TreeSettings(**self.settings.model_dump() | changes)
         known = [self._used().get(i) for i in range(len(self._features))]
         with ExitStack() as cache:
             table = self._open(records, settings)
-            book = read_records(table, claims, settings, cache, known)
+            book = read_records(table, claims, settings.layout, cache, known)
             routed = table.frame.groupBy(self._fallback(table)).count().dropna().collect()
             progress("Recalibrating")
-            counts = tally_tree(book, self._root, settings)
+            counts = tally_tree(book, centre_of(book, settings.cap), self._root, settings)
         groups = group_table(self._root, self._features, counts, settings)
         moved = movement(self.groups, groups)
         level = groups["aggregate_mean"].sum() / (self.groups["pure_premium"] @ groups["exposure"])
-        notes = [*book.screening.notes, *group_notes(groups, counts, settings)]
-        notes += [
-            f"{table.name}: {counted(rows, 'row')} where {why}." for why, rows in sorted(routed)
-        ]
-        notes.append(f"On the new data's exposure, the rates moved by {level - 1:+.1%} in all.")
+        findings = book.screening.findings
+        check_groups(findings, groups, counts, settings)
+        for why, rows in sorted(routed):
+            findings.note(f"{table.name}: {counted(rows, 'row')} where {why}.")
+        findings.note(f"On the new data's exposure, the rates moved by {level - 1:+.1%} in all.")
         if lost := listed(groups, moved["lost_credibility"]):
-            notes.append(f"No longer credible: {lost}.")
+            findings.note(f"No longer credible: {lost}.")
         figures = {
             "groups": len(groups),
             "exposure": groups["exposure"].sum(),
@@ -107,9 +113,10 @@ class RiskTreeModel(StoredModel):
             "rate_change": level - 1,
         }
         summary = Summary(
+            self.kind,
             metric_rows({("probe", "train"): figures}),
             book.screening.rejects,
-            notes,
+            findings,
             {"movement": moved, "qq": quantiles(counts, settings)},
         )
         return RiskTreeModel(settings, self._root, self._features, groups, summary)
@@ -135,7 +142,23 @@ class RiskTreeModel(StoredModel):
         chosen = DIALECTS[dialect]
         return case_sql(self._root, [chosen.operand(f) for f in self._features], chosen.text)
 
-    def _rating_tables(self) -> dict[str, pd.DataFrame]:
+    def outline(self) -> list[Branch]:
+        """The tree from the top down, in words."""
+        return outline(self._root, self._features)
+
+    def score(self, records: Input, **options: Any) -> Scored:
+        table = self._open(records)
+        faults = [fault for feature in self._used().values() for fault in feature.checks(table)]
+        return Scored(table, self.transform(table), table.reason(faults))
+
+    def as_text(self, form: str) -> str:
+        if form == "rules":
+            return self.rules()
+        return (
+            self.to_json() if form == "json" else self.to_sql("spark" if form == "sql" else "ansi")
+        )
+
+    def rating_tables(self) -> dict[str, pd.DataFrame]:
         return {"rating_table": self.rating_table(), "groups": self.groups}
 
     def _used(self) -> dict[int, TreeFeature]:
@@ -144,7 +167,7 @@ class RiskTreeModel(StoredModel):
 
     def _open(self, policies: Input, settings: TreeSettings | None = None) -> Table:
         used = self._used().values()
-        keys = (settings or self._settings).columns.policy_id or ["policy_id"]
+        keys = (settings or self.settings).columns.policy_id or ["policy_id"]
         table = open_table(policies, "policies", [*keys, *(f.name for f in used if f.is_text)])
         table.require("the model's features", *(feature.name for feature in used))
         return as_trained(table, used)
@@ -152,13 +175,9 @@ class RiskTreeModel(StoredModel):
     def _fallback(self, table: Table) -> Column:
         return fallback(table, [(feature, feature.levels) for feature in self._used().values()])
 
-    def _unscorable(self, table: Table) -> Column:
-        """Why a row of `transform`'s result should not be rated, or null."""
-        return table.reason(check for f in self._used().values() for check in f.checks(table))
-
     def _state(self) -> dict[str, Any]:
         return {
-            "settings": self._settings.model_dump(mode="json"),
+            "settings": self.settings.model_dump(mode="json"),
             "features": [asdict(feature) for feature in self._features],
             "tree": self._root.to_dict(),
             "groups": table_state(self.groups),

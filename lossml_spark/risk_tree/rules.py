@@ -4,12 +4,13 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import isfinite, nan
+from typing import NamedTuple
 
 import pandas as pd
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from lossml_spark.frames import col, sql_text, with_columns
+from lossml_spark.core.frames import col, sql_text, with_columns
 from lossml_spark.sources import values
 from lossml_spark.sources.features import Feature
 from lossml_spark.sources.table import Table
@@ -43,6 +44,31 @@ def rules(root: Node, features: Sequence[TreeFeature]) -> list[str]:
         " and ".join(_condition(features[i], part) for i, part in region.items()) or "all risks"
         for region in regions(root)
     ]
+
+
+class Branch(NamedTuple):
+    """`parent` is a place in the outline. Only a leaf has a `group_id`."""
+
+    depth: int
+    parent: int
+    condition: str
+    group_id: int | None
+
+
+def outline(root: Node, features: Sequence[TreeFeature]) -> list[Branch]:
+    group_ids = {leaf: group for group, leaf in enumerate(root.leaves(), 1)}
+    branches: list[Branch] = []
+
+    def visit(node: Node, depth: int, parent: int, condition: str) -> None:
+        place = len(branches)
+        branches.append(Branch(depth, parent, condition, group_ids.get(node)))
+        if node.split:
+            sides = rules(Node(node.split, (Node(), Node())), features)
+            for words, child in zip(sides, node.children, strict=True):
+                visit(child, depth + 1, place, words)
+
+    visit(root, 0, 0, "All risks")
+    return branches
 
 
 def _condition(feature: TreeFeature, part: Range | Levels) -> str:

@@ -5,26 +5,9 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 from scipy.special import ndtri
 
+from lossml_spark.core.settings import Names, Positive
 from lossml_spark.evaluation.splits import SplitSettings
-from lossml_spark.settings import Names, Positive, Settings
-
-
-class RecordColumns(Settings):
-    policy_id: Names | None = None
-    exposure: str = "exposure"
-    claim_amount: str = "claim_amount"
-    claim_count: str | None = None
-    claim_status: str | None = None
-    claim_id: Names | None = None
-    claim_policy_id: Names | None = None
-    premium: str | None = None
-    annual_premium: str | None = None
-
-    @model_validator(mode="after")
-    def _one_premium(self) -> Self:
-        if self.premium and self.annual_premium:
-            raise ValueError("give premium or annual_premium, not both")
-        return self
+from lossml_spark.experience.layout import Layout, RecordColumns
 
 
 class TreeSettings(SplitSettings):
@@ -48,10 +31,16 @@ class TreeSettings(SplitSettings):
         return self
 
     @property
-    def _z(self) -> float:
+    def layout(self) -> Layout:
+        return Layout(
+            self.columns, self.features, self.categorical, self.seed, self.max_reject_share
+        )
+
+    @property
+    def z(self) -> float:
         return float(ndtri((1 + self.confidence) / 2))
 
     @property
-    def _max_fse(self) -> float:
+    def max_fse(self) -> float:
         """Equation 14."""
-        return self.max_error / self._z
+        return self.max_error / self.z

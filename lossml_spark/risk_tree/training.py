@@ -5,21 +5,22 @@ from dataclasses import dataclass
 
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import InputError
+from lossml_spark.core.errors import ConfigError, InputError
+from lossml_spark.core.findings import progress
+from lossml_spark.core.settings import suggestion
+from lossml_spark.experience.bins import SAMPLE_ROWS, bin_edges
+from lossml_spark.experience.records import Records
 from lossml_spark.risk_tree.advice import why_no_split
 from lossml_spark.risk_tree.binned import Binned
-from lossml_spark.risk_tree.records import Records
 from lossml_spark.risk_tree.rules import TreeFeature
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_spark.risk_tree.tally import TRAIN, VALIDATION, Tally
-from lossml_spark.summary import progress
-from lossml_udfs.arrays import Floats
-from lossml_udfs.risk_tree.bins import Bins, LevelBins, NumberBins, equiprobable_edges
+from lossml_udfs.risk_tree.bins import Bins, LevelBins, NumberBins
+from lossml_udfs.risk_tree.experience import Centre
 from lossml_udfs.risk_tree.families import FAMILIES
 from lossml_udfs.risk_tree.growth import Grower, prune
 from lossml_udfs.risk_tree.tree import Node
 
-_SAMPLE_ROWS = 100_000  # enough to place a bin's edge within a few tenths of a percentile
 _MOST_LEVELS = 50_000
 
 
@@ -38,23 +39,26 @@ def directions(settings: TreeSettings, features: list[TreeFeature]) -> dict[int,
     return {i: signs[wanted[f.name]] for i, f in enumerate(features) if f.name in wanted}
 
 
-def train(records: Records, settings: TreeSettings) -> Trained:
+def train(records: Records, centre: Centre, settings: TreeSettings) -> Trained:
+    _check_monotone(records, settings)
     progress("Binning features")
-    edges = _edges(records, settings)
+    share = min(settings.train_share, SAMPLE_ROWS / records.rows)
+    sample = records.frame.where(F.col("draw") < share)
+    edges = bin_edges(sample, records.features, F.col("exposure"), settings.bins)
     with ExitStack() as cache:
-        binned = Binned(records, edges, settings, cache)
+        binned = Binned(records, centre, edges, settings, cache)
         features = _describe(binned, records)
         bins: list[Bins] = [
             LevelBins(feature.levels) if bounds is None else NumberBins(bounds)
             for feature, bounds in zip(features, edges, strict=True)
         ]
         family, monotone = FAMILIES[settings.family], directions(settings, features)
-        grower = Grower(bins, records.centre, family, binned.count, monotone)
+        grower = Grower(bins, centre, family, binned.count, monotone)
         if grower.book.settled < 2 or grower.book.exposure == 0:
             raise InputError(
                 f"{records.table.name} needs exposure and two settled claims to train on."
             )
-        root = grower.grow(settings._max_fse, settings.max_depth)
+        root = grower.grow(settings.max_fse, settings.max_depth)
         notes = [] if root.children else [why_no_split(grower, records, settings)]
         progress("Pruning and recalibrating")
         counts = binned.tally(root, bins)
@@ -73,18 +77,13 @@ def train(records: Records, settings: TreeSettings) -> Trained:
     return Trained(root, features, counts, notes)
 
 
-def _edges(records: Records, settings: TreeSettings) -> list[Floats | None]:
-    """Bin edges from a hash sample of the training policies; None for a feature of levels."""
-    numeric = [f"f{i}" for i, feature in enumerate(records.features) if feature.numeric]
-    share = min(settings._train_share, _SAMPLE_ROWS / records.rows)
-    sample = records.frame.where(F.col("draw") < share).select("exposure", *numeric).toPandas()
-    exposure = sample["exposure"].to_numpy(float)
-    return [
-        equiprobable_edges(sample[f"f{i}"].to_numpy(float), exposure, settings.bins)
-        if feature.numeric
-        else None
-        for i, feature in enumerate(records.features)
-    ]
+def _check_monotone(records: Records, settings: TreeSettings) -> None:
+    numeric = [feature.name for feature in records.features if feature.numeric]
+    for name in settings.monotone:
+        if name not in numeric:
+            raise ConfigError(
+                f"monotone: {name!r} is not a numeric feature. {suggestion(name, numeric)}"
+            )
 
 
 def _describe(binned: Binned, records: Records) -> list[TreeFeature]:

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from pyspark.sql import functions as F
 
-from lossml_spark.warehouse.warehouse import PROGRESS, Warehouse
+from lossml_spark.warehouse.store import PROGRESS, TableStore
 from lossml_udfs.severity.scenarios import Scenario
 
 Score = dict[str, Any]
@@ -17,10 +17,11 @@ Score = dict[str, Any]
 class Checkpoint:
     """`study` is a digest of the data and of every setting but the grid."""
 
-    def __init__(self, warehouse: Warehouse | None, study: str) -> None:
-        self._warehouse, self._study = warehouse, study
+    def __init__(self, store: TableStore | None, study: str) -> None:
+        self._store, self._study = store, study
         self._saved: dict[str, str] = {}
-        if warehouse and (table := warehouse._kept(PROGRESS)) is not None:
+        if store and store.stamp(PROGRESS):
+            table = store.read(PROGRESS)
             rows = table.where(F.col("study") == study).select("scenario", "score").collect()
             self._saved = {row["scenario"]: row["score"] for row in rows}
 
@@ -33,10 +34,10 @@ class Checkpoint:
         rows = [
             (self._study, _key(s), json.dumps(v)) for s, v in scores.items() if "error" not in v
         ]
-        if self._warehouse and rows:
+        if self._store and rows:
             table = pd.DataFrame(rows, columns=["study", "scenario", "score"])
             # A new study replaces the last, or nightly runs would add to the table for ever.
-            self._warehouse._write(PROGRESS, table, "append" if self._saved else "overwrite")
+            self._store.write(PROGRESS, table, "append" if self._saved else "overwrite")
             self._saved |= {scenario: score for _, scenario, score in rows}
 
 

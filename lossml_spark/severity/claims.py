@@ -8,22 +8,25 @@ from math import ceil
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import InputError
-from lossml_spark.evaluation.splits import row_identity
-from lossml_spark.frames import cached, to_spark
+from lossml_spark.core.errors import InputError
+from lossml_spark.core.findings import progress
+from lossml_spark.core.formatting import counted
+from lossml_spark.core.frames import cached, to_spark
+from lossml_spark.evaluation.splits import draw, row_identity
+from lossml_spark.experience.checks import check_open_claims
 from lossml_spark.severity.settings import SeveritySettings
 from lossml_spark.severity.universe import Universe, distinct_segments, feature_checks, from_tables
 from lossml_spark.sources.claims import read_status, repeated_claim_id
 from lossml_spark.sources.features import classify
 from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, pin_reason, usable
 from lossml_spark.sources.source import Input, open_table
-from lossml_spark.sources.table import Check, Table, first_that_holds, key_names
-from lossml_spark.summary import progress
+from lossml_spark.sources.table import Fault, Table, first_that_holds, key_names
 from lossml_udfs.severity.cells import TEST_PART, TRAIN_PART
 
 _LEAST_BATCHES = 20
+_STILL_OPEN = "still open, not counted"
 _FLAGS = {"yes": ["true", "t", "yes", "y", "1"], "no": ["false", "f", "no", "n", "0"]}
-_Read = tuple[dict[str, Column], list[Check], list[Check]]  # values, faults, and rows to set aside
+_Read = tuple[dict[str, Column], list[Fault], list[Fault]]  # values, faults, and rows to set aside
 
 
 @dataclass(frozen=True)
@@ -48,8 +51,7 @@ def read_claims(
     screening, key = Screening(settings.max_reject_share), key_names(len(settings.segments))
     segments = None
     if universe:
-        segments, notes = from_tables(universe, settings)
-        screening.notes += notes
+        segments = from_tables(universe, settings, screening.findings)
     text = [*settings.segments, *settings.categorical, *(settings.columns.claim_id or ["claim_id"])]
     table = open_table(claims, "claims", text)
     progress("Checking claims")
@@ -86,24 +88,27 @@ def read_claims(
         F.col("segment").isNull(), f"{', '.join(settings.segments)} is not in the universe"
     )
     marked = marked.join(numbers, key, "left").withColumn(REASON, F.coalesce(REASON, unknown))
-    accepted, _ = screening.screen(table, marked)
+    accepted, rows = screening.screen(table, marked)
+    if opened := screening.remarks[_STILL_OPEN]:
+        fact = f"The curves leave out {counted(opened, 'open claim')}."
+        check_open_claims(screening.findings, opened, rows, fact)
     identity = (
         [F.col("claim_id")] if claim_id else row_identity([F.col(c) for c in (*key, *values)])
     )
-    frame = accepted.where(F.col(REMARK).isNull()).withColumn("draw", settings._draw(identity))
+    frame = accepted.where(F.col(REMARK).isNull()).withColumn("draw", draw(settings.seed, identity))
     frame = cached(frame.select("segment", _part(settings).alias("part"), *values), cache)
     if frame.isEmpty():
-        raise InputError(" ".join([f"{table.name} has no claim to fit.", *screening.notes]))
+        raise InputError(
+            " ".join([f"{table.name} has no claim to fit.", *screening.findings.notes])
+        )
     return Claims(frame, table.name, segments, screening)
 
 
 def _part(settings: SeveritySettings) -> Column:
-    draw, end = F.col("draw"), 1 - settings.test_share
-    start = 0.0 if settings.sweep.folds else settings._train_share
-    batch = 1 + F.floor((draw - start) / (end - start) * batch_count(settings))
-    return (
-        F.when(draw >= end, TEST_PART).when(draw < start, TRAIN_PART).otherwise(batch).cast("int")
-    )
+    own, end = F.col("draw"), 1 - settings.test_share
+    start = 0.0 if settings.sweep.folds else settings.train_share
+    batch = 1 + F.floor((own - start) / (end - start) * batch_count(settings))
+    return F.when(own >= end, TEST_PART).when(own < start, TRAIN_PART).otherwise(batch).cast("int")
 
 
 def _amounts(table: Table, settings: SeveritySettings) -> _Read:
@@ -137,7 +142,7 @@ def _amounts(table: Table, settings: SeveritySettings) -> _Read:
     if status_name := table.optional("claim_status", columns.claim_status):
         status, readable = read_status(table, status_name)
         checks = [readable, *((fault & (status != "open"), why) for fault, why in checks)]
-        idle.insert(0, (status == "open", "still open, not counted"))
+        idle.insert(0, (status == "open", _STILL_OPEN))
     values = {"amount": amount, "censored": censored, "truncation": truncation, "limit": limit}
     return values | {"year": year}, checks, idle
 

@@ -1,32 +1,29 @@
 """The severity estimator: pre-process, sweep, choose, and only then look at the test data."""
 
-import hashlib
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from lossml_spark.errors import ConfigError, InputError
-from lossml_spark.settings import as_list
+from lossml_spark.core.errors import ConfigError, InputError
+from lossml_spark.core.findings import Summary, metric_rows, progress
+from lossml_spark.core.settings import as_list
 from lossml_spark.severity import results
 from lossml_spark.severity.checkpoint import Checkpoint
-from lossml_spark.severity.claims import batch_count, read_claims
+from lossml_spark.severity.claims import read_claims
 from lossml_spark.severity.model import Predictor, SeverityModel
-from lossml_spark.severity.notes import choice_notes, trend_note
-from lossml_spark.severity.posteriors import simulate_posteriors
-from lossml_spark.severity.reduction import Book, content_hash, reduce_claims
+from lossml_spark.severity.notes import check_test_claims, choice_notes, trend_note
+from lossml_spark.severity.reduction import Book, reduce_claims
 from lossml_spark.severity.search import check_size, choose, one_curve, search
 from lossml_spark.severity.settings import SeveritySettings
+from lossml_spark.severity.study import digest_of, lay_out_study
 from lossml_spark.severity.sweep import Sweeper, predict
 from lossml_spark.severity.universe import Universe, read_prior
 from lossml_spark.sources.source import Input
-from lossml_spark.summary import Summary, metric_rows, progress
-from lossml_spark.versions import package_version
+from lossml_spark.warehouse.run import Run
 from lossml_spark.warehouse.warehouse import Warehouse
-from lossml_udfs.arrays import Floats
-from lossml_udfs.severity.cells import TEST_PART, TRAIN_PART, Outliers
+from lossml_udfs.severity.cells import TEST_PART, Outliers
 from lossml_udfs.severity.clustering import Clusterer
 from lossml_udfs.severity.family import FitError
 from lossml_udfs.severity.scenarios import ALL_FOLDS, Study
@@ -42,7 +39,7 @@ class SeverityCurves(SeveritySettings):
         universe: Input | Sequence[Input] | None = None,
         *,
         prior: Input | None = None,
-        checkpoint: Warehouse | None = None,
+        checkpoint: Warehouse | Run | None = None,
     ) -> SeverityModel:
         """Several tables in `universe` are crossed; with none, it is the claims' own segments.
 
@@ -55,17 +52,20 @@ class SeverityCurves(SeveritySettings):
         tables = [] if universe is None else as_list(universe)
         with ExitStack() as cache:
             read = read_claims(claims, tables, self, cache)
+            findings = read.screening.findings
             try:
                 book = reduce_claims(read, self)
-                given_prior, prior_notes = read_prior(prior, read.universe, book.family)
+                given_prior = read_prior(prior, read.universe, book.family, findings)
                 scales = [Scale.of(column) for _, column in read.universe.features.items()]
-                study = self._study(book, standardise(read.universe.features, scales), given_prior)
+                points = standardise(read.universe.features, scales)
+                study = lay_out_study(self, book, points, given_prior)
             except FitError as error:
                 raise InputError(_NO_CURVE.format(read.name, error)) from None
-            digest = self._digest(book, study) if checkpoint else ""
+            digest = digest_of(self, book, study) if checkpoint else ""
 
         balancer = Balancer(study.points, scales)
-        sweeper = Sweeper(book.claims.sparkSession, study, balancer, Checkpoint(checkpoint, digest))
+        saved = Checkpoint(checkpoint.store if checkpoint else None, digest)
+        sweeper = Sweeper(book.claims.sparkSession, study, balancer, saved)
         search(sweeper, self)
         if cause := sweeper.scores[one_curve(self)].get("error"):
             raise InputError(_NO_CURVE.format(read.name, cause))
@@ -85,53 +85,19 @@ class SeverityCurves(SeveritySettings):
         by_cluster, figures = _fit_by_split(book, study, curves, fold)
         figures["mlape", "train"] |= book.trend
         figures.setdefault(("mlape", "validation"), {})["evidence"] = choice.evidence
-        notes = [*read.screening.notes, *prior_notes, *trend_note(book.trend)]
-        notes += choice_notes(choice, sweeper.resumed, estimates, figures, self)
+        findings.note(*trend_note(book.trend))
+        findings.note(*choice_notes(choice, sweeper.resumed, estimates, self))
+        if "test" in by_cluster["split"].to_numpy() and regression.method != "one_curve":
+            check_test_claims(findings, figures["mlape", "test"])
         summary = Summary(
+            SeverityModel.kind,
             metric_rows(figures),
             read.screening.rejects,
-            notes,
+            findings,
             {"sweep": choice.table, "lift": by_cluster},
         )
         predictor = Predictor(scales, stretch, training, scenario, curves.centres)
         return self._model(read.universe, book, curves, predictor, summary)
-
-    def _study(self, book: Book, points: Floats, prior: Floats) -> Study:
-        batches = batch_count(self)
-        cells = {t: c.among(range(TRAIN_PART, batches + 1)) for t, c in book.cells.items()}
-        if not (cells[Outliers()].part > TRAIN_PART).any():
-            raise FitError("no claim falls in the validation split")
-        study = Study(
-            book.family,
-            points,
-            cells,
-            prior,
-            batches,
-            self.sweep.folds or 1,
-            self.min_effective_claims,
-            self.sweep.restarts,
-            self.seed,
-        )
-        grids = [grid for grid in (self.sweep.kernel, self.sweep.rvm) if grid]
-        counts = sorted({float(count) for grid in grids for count in grid.prior_claims})
-        if self.update == "maximum" or not counts:
-            return study
-        treatments = list(dict.fromkeys(rule._treatment for rule in self.sweep.outliers))
-        simulated = simulate_posteriors(book.claims, study, treatments, counts, self.tolerance)
-        return replace(study, simulated=simulated)
-
-    def _digest(self, book: Book, study: Study) -> str:
-        """Changes with anything but a scenario's own settings that could change its score."""
-        settings = self.model_dump(include={"features", "family", "update", "tolerance"})
-        sizes = (study.batches, study.folds, study.min_effective_claims, study.restarts, study.seed)
-        digest = hashlib.sha256(repr((package_version(), settings, sizes)).encode())
-        for part in (
-            content_hash(book.claims).encode(),
-            study.points.tobytes(),
-            study.prior.tobytes(),
-        ):
-            digest.update(part)
-        return digest.hexdigest()[:32]
 
     def _model(
         self,
@@ -142,7 +108,7 @@ class SeverityCurves(SeveritySettings):
         summary: Summary,
     ) -> SeverityModel:
         segments = results.segment_table(universe, curves, book.cells[Outliers()], self.confidence)
-        settings = SeveritySettings(**self.model_dump(include=set(SeveritySettings.model_fields)))
+        settings = self.narrowed(SeveritySettings)
         return SeverityModel(
             settings, predictor, segments, results.cluster_table(segments, curves), summary
         )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from lossml_spark.errors import ConfigError
+from lossml_spark.core.errors import ConfigError
 from lossml_udfs.arrays import Floats
 from lossml_udfs.severity.lognormal import limited_mean
 

@@ -9,8 +9,9 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import ConfigError, InputError
-from lossml_spark.frames import col, to_spark
+from lossml_spark.core.errors import ConfigError, InputError
+from lossml_spark.core.findings import Summary
+from lossml_spark.core.frames import col, to_spark
 from lossml_spark.severity import factors
 from lossml_spark.severity.results import Curves
 from lossml_spark.severity.settings import SeveritySettings
@@ -19,8 +20,7 @@ from lossml_spark.severity.universe import feature_checks
 from lossml_spark.sources.features import Feature
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Table, key_names
-from lossml_spark.stored import StoredModel, table_from_state, table_state
-from lossml_spark.summary import Summary
+from lossml_spark.warehouse.models import Scored, StoredModel, table_from_state, table_state
 from lossml_udfs.arrays import Floats
 from lossml_udfs.severity.cells import Outliers
 from lossml_udfs.severity.clustering import Clusterer
@@ -92,7 +92,10 @@ class Predictor:
 class SeverityModel(StoredModel):
     """`segments` and `clusters` hold the curves. `summary` tells of the fit, and is not saved."""
 
-    _kind = "severity"
+    kind = "severity"
+    forms = ("json", "xlsx", "csv")
+    score_groups = ("cluster",)
+    settings: SeveritySettings
 
     def __init__(
         self,
@@ -102,8 +105,13 @@ class SeverityModel(StoredModel):
         clusters: pd.DataFrame,
         summary: Summary | None = None,
     ) -> None:
-        self._settings, self._predictor, self._summary = settings, predictor, summary
+        self.settings, self._predictor, self.fit_summary = settings, predictor, summary
         self.segments, self.clusters = segments, clusters
+
+    @property
+    def one_curve(self) -> Floats:
+        """The parameters that fit all the segments together."""
+        return self._predictor.training.curve
 
     def transform(self, segments: Input) -> DataFrame:
         """Add each row's `cluster`, its parameters, the segment's own estimates and `fallback`.
@@ -111,7 +119,7 @@ class SeverityModel(StoredModel):
         A segment of the universe is found by its keys. A new one is fitted from its features; if
         one of them is missing, its results are null. `fallback` says so in both cases.
         """
-        table, keys = self._open(segments), self._settings.segments
+        table, keys = self._open(segments), self.settings.segments
         results = list(self.segments.loc[:, "cluster":].columns)
         table.refuse_existing([*results, "fallback"])
         spark, key = table.frame.sparkSession, [f"_{name}" for name in key_names(len(keys))]
@@ -128,7 +136,7 @@ class SeverityModel(StoredModel):
         self, limits: Sequence[float] | None = None, base_limit: float | None = None
     ) -> pd.DataFrame:
         """Each cluster's increased limit factors, and their range over its segments."""
-        if self._settings.family == "poisson":
+        if self.settings.family == "poisson":
             raise ConfigError("The poisson family has no limit factors.")
         return factors.increased_limits(
             self.segments, self.clusters, *self._limits(limits, base_limit)
@@ -138,16 +146,21 @@ class SeverityModel(StoredModel):
         self, limits: Sequence[float] | None = None, base_limit: float | None = None
     ) -> pd.DataFrame:
         """Each territory's cost relative to the whole book, on the book's mix of the other keys."""
-        keys = self._settings.segments
-        territory = self._settings.territory or keys[0]
-        if self._settings.family == "poisson":
+        keys = self.settings.segments
+        territory = self.settings.territory or keys[0]
+        if self.settings.family == "poisson":
             return factors.frequency_relativities(self.segments, keys, territory)
         return factors.severity_relativities(
             self.segments, keys, territory, *self._limits(limits, base_limit)
         )
 
-    def _rating_tables(self) -> dict[str, pd.DataFrame]:
-        ilfs = {} if self._settings.family == "poisson" else {"ilfs": self.ilfs()}
+    def score(self, records: Input, **options: Any) -> Scored:
+        table = self._open(records)
+        no_curve = F.when(F.col("cluster").isNull(), F.col("fallback"))
+        return Scored(table, self.transform(table), F.coalesce(table.reason([]), no_curve))
+
+    def rating_tables(self) -> dict[str, pd.DataFrame]:
+        ilfs = {} if self.settings.family == "poisson" else {"ilfs": self.ilfs()}
         places = {"territories": self.territories(), "segments": self.segments}
         return {"clusters": self.clusters, **ilfs, **places}
 
@@ -155,18 +168,14 @@ class SeverityModel(StoredModel):
         self, limits: Sequence[float] | None, base: float | None
     ) -> tuple[Sequence[float], float]:
         if limits is None:
-            limits = self._settings.limits or factors.usual_limits(self._predictor.training.curve)
-        return limits, (self._settings.base_limit or min(limits)) if base is None else base
+            limits = self.settings.limits or factors.usual_limits(self.one_curve)
+        return limits, (self.settings.base_limit or min(limits)) if base is None else base
 
     def _open(self, segments: Input) -> Table:
         levels = [scale.name for scale in self._predictor.scales if scale.levels]
-        table = open_table(segments, "segments", [*self._settings.segments, *levels])
-        table.require("the model's segments", *self._settings.segments)
+        table = open_table(segments, "segments", [*self.settings.segments, *levels])
+        table.require("the model's segments", *self.settings.segments)
         return table
-
-    def _unscorable(self, table: Table) -> Column:
-        """Why a row of `transform`'s result has no curve, or null."""
-        return F.coalesce(table.reason([]), F.when(F.col("cluster").isNull(), F.col("fallback")))
 
     def _fit_new(
         self, rows: DataFrame, table: Table, results: list[str]
@@ -188,7 +197,7 @@ class SeverityModel(StoredModel):
         own = {f"_f{i}": feature.value(table) for i, feature in enumerate(features)}
         own["_fits"] = F.col("_is_new") & why_not.isNull()
         rows = rows.withColumns(own)
-        limit = self._settings.max_segments
+        limit = self.settings.max_segments
         new = rows.where("_fits").select(*own).distinct().limit(limit + 1).toPandas()
         if len(new) > limit:
             raise InputError(f"{table.name} has more than max_segments ({limit:,}) new segments.")
@@ -196,7 +205,7 @@ class SeverityModel(StoredModel):
             return rows, why_not
         values = pd.DataFrame(0.0, new.index, [scale.name for scale in scales])
         values = values.assign(**{scale.name: new[f"_f{i}"] for i, scale in enumerate(used)})
-        fitted = self._predictor.curves(rows.sparkSession, values).table(self._settings.confidence)
+        fitted = self._predictor.curves(rows.sparkSession, values).table(self.settings.confidence)
         found = to_spark(rows.sparkSession, pd.concat([new, fitted.add_prefix("_new_")], axis=1))
         rows = rows.join(F.broadcast(found), list(own), "left")
         return rows.withColumns(
@@ -205,7 +214,7 @@ class SeverityModel(StoredModel):
 
     def _state(self) -> dict[str, Any]:
         return {
-            "settings": self._settings.model_dump(mode="json"),
+            "settings": self.settings.model_dump(mode="json"),
             "predictor": self._predictor.to_dict(),
             "segments": table_state(self.segments),
             "clusters": table_state(self.clusters),

@@ -4,10 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from lossml_spark.core.findings import Findings
+from lossml_spark.core.formatting import counted
 from lossml_spark.severity.search import Choice, in_words
 from lossml_spark.severity.settings import SeveritySettings
-from lossml_spark.summary import counted
 from lossml_udfs.severity.family import GUARDS, Estimates
+
+_CLEARLY_WORSE = 2.0  # in NLL: one curve is then over seven times as likely
 
 
 def trend_note(trend: Mapping[str, float]) -> list[str]:
@@ -25,7 +28,6 @@ def choice_notes(
     choice: Choice,
     resumed: int,
     estimates: Estimates,
-    figures: Mapping[tuple[str, str], Mapping[str, float]],
     settings: SeveritySettings,
 ) -> list[str]:
     best, simplest = (in_words(s, settings.features) for s in (choice.best, choice.simplest))
@@ -63,12 +65,20 @@ def choice_notes(
             f"Remote segments, marked in column guard: {flattened:,} had their decay flattened and "
             f"{steadied:,} leaned on the prior."
         )
-    if (test := figures.get(("mlape", "test"))) and choice.chosen.regression.method != "one_curve":
-        gain = test["one_curve_nll"] - test["nll"]
-        notes.append(
-            f"On {counted(test['claims'], 'test claim')} the NLL is {abs(gain):,.1f} "
-            f"{'better' if gain > 0 else 'worse'} than one curve's, with "
-            f"{counted(test['reversals'], 'reversal')}; "
-            f"actual / expected is {test['actual_to_expected']:.3f}."
-        )
     return notes
+
+
+def check_test_claims(findings: Findings, test: Mapping[str, float]) -> None:
+    gain = test["one_curve_nll"] - test["nll"]
+    findings.check(
+        "test_likelihood",
+        gain,
+        f"On {counted(test['claims'], 'test claim')} the NLL is {abs(gain):,.1f} "
+        f"{'better' if gain > 0 else 'worse'} than one curve's, with "
+        f"{counted(test['reversals'], 'reversal')}; "
+        f"actual / expected is {test['actual_to_expected']:.3f}.",
+        warn=gain < -_CLEARLY_WORSE,
+        advice="The clusters probably differ by less than they show: raise sweep.min_evidence, "
+        'or set sweep.choose = "simplest".',
+        tell=True,
+    )

@@ -8,8 +8,8 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.fan_out import task_slots
-from lossml_spark.summary import progress
+from lossml_spark.core.fan_out import task_slots
+from lossml_spark.core.findings import progress
 from lossml_udfs.arrays import Floats
 from lossml_udfs.severity.cells import TEST_PART, Outliers
 from lossml_udfs.severity.scenarios import ALL_FOLDS, Study

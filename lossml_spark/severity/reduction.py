@@ -8,10 +8,10 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import InputError
+from lossml_spark.core.errors import InputError
+from lossml_spark.core.findings import progress
 from lossml_spark.severity.claims import Claims, trended
 from lossml_spark.severity.settings import SeveritySettings, Trend
-from lossml_spark.summary import progress
 from lossml_udfs.severity import trend
 from lossml_udfs.severity.cells import ENTRY_SCHEMA, TEST_PART, TRAIN_PART, Cells, Outliers, entries
 from lossml_udfs.severity.family import ACTUAL, VOLUME, Family
@@ -39,9 +39,9 @@ def reduce_claims(claims: Claims, settings: SeveritySettings) -> Book:
     else:
         figures = _trend(claims, settings.trend, settings) if settings.trend else {}
         frame = trended(frame, figures.get("trend_rate", 0.0), int(figures.get("trend_to_year", 0)))
-        family = _lognormal(frame, settings._treatments)
+        family = _lognormal(frame, settings.treatments)
     progress("Summing claims by segment")
-    return Book(frame, family, _cells(frame, family, settings._treatments), figures)
+    return Book(frame, family, _cells(frame, family, settings.treatments), figures)
 
 
 def _learnable(claims: DataFrame) -> DataFrame:

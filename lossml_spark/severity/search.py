@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from lossml_spark.errors import ConfigError
+from lossml_spark.core.errors import ConfigError
 from lossml_spark.severity.checkpoint import Score
 from lossml_spark.severity.settings import SeveritySettings
 from lossml_spark.severity.sweep import Sweeper
@@ -82,7 +82,7 @@ def _given_weights(settings: SeveritySettings) -> list[Weights]:
 def _grid(settings: SeveritySettings, weights: Weights) -> Iterator[Scenario]:
     sweep = settings.sweep
     for rule in sweep.outliers:
-        shared = (weights, rule._treatment)
+        shared = (weights, rule.treatment)
         regressions = [
             Regression("knn", *shared, k) for k in (sweep.knn.neighbors if sweep.knn else [])
         ]

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
+from lossml_spark.core.settings import Names, Positive, Settings, as_list, config_folder, suggestion
 from lossml_spark.evaluation.splits import SplitSettings
-from lossml_spark.settings import Names, Positive, Settings, as_list, config_folder, suggestion
 from lossml_spark.sources.csv_files import read_small_csv
 from lossml_udfs.severity.cells import Outliers
 from lossml_udfs.severity.clustering import Distance
@@ -57,7 +57,7 @@ class OutlierRule(Settings):
         return self
 
     @property
-    def _treatment(self) -> Outliers:
+    def treatment(self) -> Outliers:
         if self.remove:
             return Outliers("remove", self.remove)
         return Outliers("censor", self.censor) if self.censor else Outliers()
@@ -163,10 +163,10 @@ class SeveritySettings(SplitSettings):
         given |= {
             f"columns.{c}": getattr(self.columns, c) for c in ("limit", "censored", "truncation")
         }
-        given |= {"update": self.update != "maximum", "sweep.outliers": self._treatments[1:]}
+        given |= {"update": self.update != "maximum", "sweep.outliers": self.treatments[1:]}
         return [name for name, value in given.items() if value]
 
     @property
-    def _treatments(self) -> list[Outliers]:
+    def treatments(self) -> list[Outliers]:
         """Untouched claims come first: every scenario is judged on them."""
-        return list(dict.fromkeys([Outliers(), *(rule._treatment for rule in self.sweep.outliers)]))
+        return list(dict.fromkeys([Outliers(), *(rule.treatment for rule in self.sweep.outliers)]))

@@ -7,16 +7,15 @@ clusters and judges them for every scenario that uses it. Units go in waves, sav
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
 from itertools import pairwise
 from math import ceil
 
 import numpy as np
 from pyspark.sql import SparkSession
 
-from lossml_spark.fan_out import fan_out, fan_out_and_gather, task_slots
+from lossml_spark.core.fan_out import fan_out, fan_out_and_gather, in_waves, task_slots
+from lossml_spark.core.findings import progress
 from lossml_spark.severity.checkpoint import Checkpoint, Score
-from lossml_spark.summary import progress
 from lossml_udfs.severity.family import Estimates
 from lossml_udfs.severity.scenarios import Regression, Scenario, Study, regress
 from lossml_udfs.severity.space import Balancer
@@ -49,22 +48,15 @@ class Sweeper:
         for scenario in wanted:
             if scenario not in scores:
                 groups[scenario.regression.shared_work].append(scenario)
-        shared = list(groups.values())
         size = max(1, _UNITS_A_SLOT * self._slots // self._study.folds)
-        waves = [shared[first : first + size] for first in range(0, len(shared), size)]
         progress(f"Sweeping: {len(scores):,} of {len(wanted):,} scenarios")
-        # With two waves in flight, executors do not idle while one ends and is saved.
-        pool = ThreadPoolExecutor(2)
-        try:
-            for wave in as_completed([pool.submit(self._wave, wave) for wave in waves]):
-                self._checkpoint.save(wave.result())
-                scores |= wave.result()
-                progress(f"Sweeping: {len(scores):,} of {len(wanted):,} scenarios")
-        finally:
-            pool.shutdown(cancel_futures=True)
+        for finished in in_waves(list(groups.values()), size, self._wave):
+            self._checkpoint.save(finished)
+            scores |= finished
+            progress(f"Sweeping: {len(scores):,} of {len(wanted):,} scenarios")
         self.scores |= {scenario: scores[scenario] for scenario in wanted}
 
-    def _wave(self, groups: list[list[Scenario]]) -> dict[Scenario, Score]:
+    def _wave(self, groups: Sequence[list[Scenario]]) -> dict[Scenario, Score]:
         study, units = self._study, []
         users: dict[Regression, list[Scenario]] = defaultdict(list)
         for scenario in (scenario for group in groups for scenario in group):

@@ -9,12 +9,13 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import InputError
+from lossml_spark.core.errors import InputError
+from lossml_spark.core.findings import Findings
+from lossml_spark.core.formatting import counted, in_words, listing
 from lossml_spark.severity.settings import SeveritySettings
 from lossml_spark.sources.features import Feature, classify
 from lossml_spark.sources.source import Input, open_table
-from lossml_spark.sources.table import Check, Table, key_names
-from lossml_spark.summary import counted
+from lossml_spark.sources.table import Fault, Table, key_names
 from lossml_udfs.arrays import Floats, Ints
 from lossml_udfs.severity.family import Family
 
@@ -39,12 +40,12 @@ class Universe:
         )
 
 
-def feature_checks(table: Table, features: Sequence[Feature]) -> list[Check]:
+def feature_checks(table: Table, features: Sequence[Feature]) -> list[Fault]:
     """A distance needs every feature, so none may be missing."""
     return [check for feature in features for check in feature.required(table)]
 
 
-def from_tables(given: Sequence[Input], settings: SeveritySettings) -> tuple[Universe, list[str]]:
+def from_tables(given: Sequence[Input], settings: SeveritySettings, findings: Findings) -> Universe:
     """Cross the tables, each of which gives some of the keys and some of the features."""
     tables = [open_table(g, "universe", [*settings.segments, *settings.categorical]) for g in given]
     for name in dict.fromkeys([*settings.segments, *settings.features]):
@@ -60,7 +61,9 @@ def from_tables(given: Sequence[Input], settings: SeveritySettings) -> tuple[Uni
     for table in tables:
         keys = [name for name in settings.segments if table.find(name)]
         if not keys:
-            raise InputError(f"{table.name} has none of the segment keys {settings.segments}.")
+            raise InputError(
+                f"{table.name} has none of the segment keys: {listing(settings.segments)}."
+            )
         names = [name for name in settings.features if table.find(name)]
         features = classify(table, names, [name for name in settings.categorical if name in names])
         reason = table.reason([*table.key_checks(keys), *feature_checks(table, features)])
@@ -79,8 +82,9 @@ def from_tables(given: Sequence[Input], settings: SeveritySettings) -> tuple[Uni
         pd.concat([part.keys for part in crossed], axis=1)[settings.segments],
         pd.concat([part.features for part in crossed], axis=1)[settings.features],
     )
-    universe = universe[universe.keys.sort_values(settings.segments).index.to_numpy()]
-    return universe, [note for table in tables for note in table.notes]
+    for table in tables:
+        findings.add(table.findings)
+    return universe[universe.keys.sort_values(settings.segments).index.to_numpy()]
 
 
 def distinct_segments(
@@ -106,7 +110,7 @@ def distinct_segments(
         for _, row in found[found[name] != found[name + "+"]].head(1).iterrows():
             raise InputError(
                 f"{source}: {feature.name} must be the same throughout a segment, but "
-                f"{dict(zip(keys, row[key], strict=True))} has {row[name]} and {row[name + '+']}. "
+                f"{_named(keys, row[key])} has {row[name]} and {row[name + '+']}. "
                 "Add it to segments, or leave it out of features."
             )
         if not feature.numeric and (levels := found[name].nunique()) > _MOST_LEVELS:
@@ -119,19 +123,25 @@ def distinct_segments(
     )
 
 
+def _named(keys: Sequence[str], values: pd.Series) -> str:
+    return in_words(dict(zip(keys, values, strict=True)))
+
+
 def _check_size(segments: int, settings: SeveritySettings) -> None:
     if segments > settings.max_segments:
         raise InputError(
             f"The universe has more than max_segments ({settings.max_segments:,}) segments: "
-            f"use coarser keys than {settings.segments}, or raise the limit."
+            f"use coarser keys than {listing(settings.segments)}, or raise the limit."
         )
 
 
-def read_prior(given: Input | None, universe: Universe, family: Family) -> tuple[Floats, list[str]]:
+def read_prior(
+    given: Input | None, universe: Universe, family: Family, findings: Findings
+) -> Floats:
     """Each segment's a priori parameters; NaN where none is given."""
     names, keys = list(family.parameters), list(universe.keys.columns)
     if given is None:
-        return np.full((len(universe), len(names)), np.nan), []
+        return np.full((len(universe), len(names)), np.nan)
     table = open_table(given, "prior", keys)
     table.require("the prior", *keys, *names)
     checks = table.key_checks(keys)
@@ -147,15 +157,16 @@ def read_prior(given: Input | None, universe: Universe, family: Family) -> tuple
     key = key_names(len(keys))
     rows.loc[rows.duplicated(key), "fault"] = "a segment is repeated"
     for _, row in rows[rows["fault"].notna()].head(1).iterrows():
-        raise InputError(
-            f"{table.name}: {row['fault']}, at {dict(zip(keys, row[key], strict=True))}."
-        )
+        raise InputError(f"{table.name}: {row['fault']}, at {_named(keys, row[key])}.")
     prior = universe.numbered().merge(rows, on=key, how="left")[names].to_numpy(float)
     matched = int(np.sum(~np.isnan(prior[:, 0])))
     if not matched:
-        raise InputError(f"{table.name}: none of its {keys} is a segment of the universe.")
-    note = (
+        raise InputError(
+            f"{table.name}: none of its rows is a segment of the universe, by {listing(keys)}."
+        )
+    findings.add(table.findings)
+    findings.note(
         f"{table.name} gives the prior of {matched:,} of {counted(len(universe), 'segment')}; "
         f"others take the one curve. Rows outside the universe: {len(rows) - matched:,}."
     )
-    return prior, [*table.notes, note]
+    return prior

@@ -8,7 +8,7 @@ import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 from scipy.special import ndtr, ndtri
 
-from lossml_spark.frames import to_spark
+from lossml_spark.core.frames import to_spark
 from lossml_spark.simulate.draws import Draws
 from lossml_udfs.arrays import Floats
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from lossml_spark.core.frames import lookup
 from lossml_spark.exposure.layout import DAYS_PER_YEAR
-from lossml_spark.frames import lookup
 from lossml_spark.simulate.draws import Draws
 
 AS_OF = date(2024, 12, 31)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import InputError
-from lossml_spark.frames import col
+from lossml_spark.core.errors import InputError
+from lossml_spark.core.formatting import counted
+from lossml_spark.core.frames import col
 from lossml_spark.sources import spelled_dates, spelled_numbers, values
 from lossml_spark.sources.spelled_numbers import Shapes
 from lossml_spark.sources.table import MALFORMED, Table
-from lossml_spark.summary import counted
 
 # Spark takes the line ending from the first break, even a quoted one, and may leave a return.
 PADDING = " \t\u00a0\r"
@@ -83,17 +83,19 @@ def count_kinds(cells: Cells) -> tuple[Table, dict[str, Tally]]:
     if runaway := min(filter(None, (found.runaway for found in counts)), default=None):
         shown = runaway.replace("\x01", cells.delimiter)
         raise InputError(f"{source}: a quote is never closed, in the row {shown!r}.")
-    notes = list(cells.table.notes)
+    findings = cells.table.findings
     totals: Counter[bool] = Counter()
     for found in counts:
         totals[found.total] += found.rows * (found.place == 0)
     if totals[True] == 1:
         frame, counts = frame.where(~row.rlike(_TOTAL)), [c for c in counts if not c.total]
-        notes.append(f"{source}: its row of totals is left out.")
+        findings.note(f"{source}: its row of totals is left out.")
     if kept := totals[False] + totals[True] * (totals[True] > 1):
-        notes.append(
+        findings.warn(
+            "rows_of_totals",
+            kept,
             f"{source}: {counted(kept, 'row')} starting with Total or Sum, and taken as data. "
-            "Leave out any totals with where."
+            "Any total among them counts its amounts twice: leave it out with where.",
         )
     if not any(found.malformed for found in counts):
         frame = frame.drop(MALFORMED)
@@ -104,7 +106,7 @@ def count_kinds(cells: Cells) -> tuple[Table, dict[str, Tally]]:
             own.kinds[found.kind] += found.rows
             own.details[found.kind][found.detail] += found.rows
             own.examples[found.detail] = found.example
-    return Table(source, frame, notes), tallies
+    return Table(source, frame, findings), tallies
 
 
 def _kind(value: Column) -> Column:

@@ -4,7 +4,7 @@ from pyspark.sql import Column, Window
 from pyspark.sql import functions as F
 
 from lossml_spark.sources.screening import ROW
-from lossml_spark.sources.table import Check, Table, first_that_holds
+from lossml_spark.sources.table import Fault, Table, first_that_holds
 
 _SPELLINGS = {
     "open": ["open", "o", "reopened", "reopen", "pending"],
@@ -12,7 +12,7 @@ _SPELLINGS = {
 }
 
 
-def read_status(table: Table, name: str, *, may_be_none: bool = False) -> tuple[Column, Check]:
+def read_status(table: Table, name: str, *, may_be_none: bool = False) -> tuple[Column, Fault]:
     """The status as 'open', 'settled' or 'none', and the check that it could be read."""
     status = table.word(name, ({"none": ["none"]} if may_be_none else {}) | _SPELLINGS)
     fault = status.isNull() & ~table.blank(name) if may_be_none else status.isNull()

@@ -12,8 +12,8 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import InputError
-from lossml_spark.frames import col, quote, to_spark, with_columns
+from lossml_spark.core.errors import InputError
+from lossml_spark.core.frames import col, quote, to_spark, with_columns
 from lossml_spark.sources import spelled_dates, spelled_numbers
 from lossml_spark.sources.cells import Cells, Tally, count_kinds
 from lossml_spark.sources.options import FileOptions, Mark, Order
@@ -40,7 +40,7 @@ def typed(cells: Cells, options: FileOptions, text: Iterable[str], parsed: Itera
     }
     for name in [name for name, own in numbers.items() if len(own.shapes.currencies) > 1]:
         signs = " and ".join(sorted(numbers.pop(name).shapes.currencies))
-        table.notes.append(f"{table.name}: {name} mixes {signs}, so it is not read as numbers.")
+        table.findings.note(f"{table.name}: {name} mixes {signs}, so it is not read as numbers.")
 
     frame, types = table.frame, {}
     marks = _marks(table, tallies, numbers, options.decimal, cells)
@@ -65,7 +65,7 @@ def typed(cells: Cells, options: FileOptions, text: Iterable[str], parsed: Itera
     casts = {name: F.expr(f"TRY_CAST({quote(name)} AS {kind})") for name, kind in types.items()}
     dated = {name: own.details["date"] for name, own in tallies.items() if _holds_dates(own)}
     frame = _with_iso_dates(table, with_columns(frame, casts), dated, options.date_order)
-    return Table(table.name, frame.select(*map(col, table.frame.columns)), table.notes)
+    return Table(table.name, frame.select(*map(col, table.frame.columns)), table.findings)
 
 
 def _marks(
@@ -104,7 +104,7 @@ def _marks(
             note = (
                 f"{table.name}: the decimal mark is taken as {mark!r}. If it is not, set decimal."
             )
-            table.notes.extend({note} - set(table.notes))
+            table.findings.note(note)
     return marks
 
 
@@ -167,5 +167,5 @@ def _with_iso_dates(
         frame = frame.withColumn(name, F.coalesce(respelled, col(name))).drop("_day", "_iso")
         said = [f"dates are read {_ORDER_WORDS[orders[0]]}"] * (not given and len(orders) == 1)
         said += ["two-digit years are 1950 to 2049"] * any(map(spelled_dates.has_short_year, texts))
-        table.notes.extend(sorted({f"{table.name}: {words}." for words in said} - set(table.notes)))
+        table.findings.note(*(f"{table.name}: {words}." for words in said))
     return frame

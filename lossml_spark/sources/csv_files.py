@@ -9,14 +9,15 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lossml_spark.errors import InputError
-from lossml_spark.frames import col
+from lossml_spark.core.errors import InputError
+from lossml_spark.core.findings import Findings
+from lossml_spark.core.frames import col
 from lossml_spark.sources import encodings
 from lossml_spark.sources.cells import PADDING, Cells
 from lossml_spark.sources.header import FIRST_ROWS, find_delimiter, find_header, split
 from lossml_spark.sources.options import FileOptions
-from lossml_spark.sources.paths import files_under, has_plain_subfolders, is_remote, spark_path
 from lossml_spark.sources.table import MALFORMED, Table
+from lossml_spark.storage.paths import files_under, has_plain_subfolders, is_remote, spark_path
 
 _HEAD_BYTES = 2**17  # the longest field that Python's csv module takes
 
@@ -27,12 +28,12 @@ def read_csv(spark: SparkSession, path: str, options: FileOptions) -> Cells:
     if len(marks) > 1 and any(map(encodings.is_wide, marks)):
         raise InputError(f"The files of {path} do not all have the same encoding.")
     encoding, multiline = next(filter(None, marks), options.encoding), True
-    nested, notes = has_plain_subfolders(path), []
+    nested, findings = has_plain_subfolders(path), Findings()
     if encoding is None or not encodings.is_wide(encoding):
         lines = spark.read.text(place, recursiveFileLookup=nested)
         encoding, multiline = encodings.survey(name, lines, encoding)
         if encoding == encodings.WESTERN and not options.encoding:
-            notes.append(
+            findings.note(
                 f"{name} is read as Windows-1252. If its letters look wrong, set encoding."
             )
 
@@ -59,7 +60,8 @@ def read_csv(spark: SparkSession, path: str, options: FileOptions) -> Cells:
     above = {"".join(row[: len(names)]).strip(PADDING) for h in headers for row in h.rows}
     text = F.btrim(F.concat_ws("", *map(col, names)), F.lit(PADDING))
     rows = frame.where(~text.isin("", *above))
-    return Cells(Table(name, rows, notes + headers[0].notes(name)), delimiter)
+    findings.note(*headers[0].notes(name))
+    return Cells(Table(name, rows, findings), delimiter)
 
 
 def read_small_csv(file: Path) -> list[dict[str, str]]:
@@ -76,7 +78,8 @@ def read_small_csv(file: Path) -> list[dict[str, str]]:
     rows = [[cell.strip() for cell in line] for line in lines[len(above) :]]
     for row in filter(any, rows):
         if len(row) != len(names):
-            raise InputError(f"{file.name}: the row {row} does not have {len(names)} fields.")
+            shown = ",".join(row)
+            raise InputError(f"{file.name}: the row {shown!r} does not have {len(names)} fields.")
     return [dict(zip(names, map(_with_point, row), strict=True)) for row in filter(any, rows)]
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import InputError
+from lossml_spark.core.errors import InputError
 
 WESTERN = "cp1252"
 _MARKS = {

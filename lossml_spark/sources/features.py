@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import ConfigError, InputError
-from lossml_spark.frames import quote, sql_text
-from lossml_spark.settings import suggestion
+from lossml_spark.core.errors import ConfigError, InputError
+from lossml_spark.core.frames import quote, sql_text
+from lossml_spark.core.settings import suggestion
 from lossml_spark.sources import values
-from lossml_spark.sources.table import Check, Table, first_that_holds
+from lossml_spark.sources.table import Fault, Table, first_that_holds
 
 # One typing slip must not turn an age into eighty unordered levels.
 _NUMERIC_SHARE = 0.95
@@ -36,17 +36,17 @@ class Feature:
     def value(self, table: Table) -> Column:
         return F.expr(self.sql_in(table))
 
-    def checks(self, table: Table) -> list[Check]:
+    def checks(self, table: Table) -> list[Fault]:
         is_safe = not self.numeric or values.is_numeric(table.dtype(self.name))
         return [] if is_safe else table.number_checks(self.name, required=False)
 
-    def required(self, table: Table) -> list[Check]:
+    def required(self, table: Table) -> list[Fault]:
         """For a method that has no place for a missing value."""
         return table.number_checks(self.name) if self.numeric else table.key_checks([self.name])
 
 
 def fallback(
-    table: Table, known: Sequence[tuple[Feature, Sequence[str]]], more: Sequence[Check] = ()
+    table: Table, known: Sequence[tuple[Feature, Sequence[str]]], more: Sequence[Fault] = ()
 ) -> Column:
     """Name a row's values that are unreadable, missing or not among a feature's known levels."""
     remarks = [table.reason(more)]

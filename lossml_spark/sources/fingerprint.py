@@ -8,10 +8,10 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from lossml_spark.frames import quote
-from lossml_spark.sources.paths import files_under, is_remote
+from lossml_spark.core.frames import quote
 from lossml_spark.sources.source import Source, format_of
-from lossml_spark.warehouse.delta import delta_access
+from lossml_spark.storage.delta import delta_access
+from lossml_spark.storage.paths import files_under, is_remote
 
 # Up to this size the contents decide, so a file exported again as it was is the same.
 _READ_UP_TO_BYTES = 2**29
@@ -25,12 +25,12 @@ _UNSTEADY = re.compile(
 
 def fingerprint(spark: SparkSession, source: Source) -> str | None:
     """None where a change could go unseen, as in a view. A joined source has its own."""
-    if _UNSTEADY.search(source._sql):
+    if _UNSTEADY.search(source.sql):
         return None
     if source.path is None:
-        if "/" in source._name:
+        if "/" in source.name:
             return None
-        name = ".".join(quote(part.strip("`")) for part in source._name.split("."))
+        name = ".".join(quote(part.strip("`")) for part in source.name.split("."))
         return delta_access(spark).stamp(name)
     if format_of(source) == "delta":
         return delta_access(spark).stamp(source.path)

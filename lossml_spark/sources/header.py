@@ -9,8 +9,8 @@ from itertools import islice
 from statistics import median_low
 from typing import NamedTuple
 
-from lossml_spark.errors import InputError
-from lossml_spark.summary import counted
+from lossml_spark.core.errors import InputError
+from lossml_spark.core.formatting import counted
 
 FIRST_ROWS = 500
 _DELIMITERS = "\t;|,"  # in a tie the rarer wins, since commas also come in numbers

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
-from lossml_spark.settings import Settings
+from lossml_spark.core.settings import Settings
 
 Mark = Literal[".", ","]
 Order = Literal["dmy", "mdy", "ymd"]

@@ -10,9 +10,10 @@ from pydantic import Field
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import InputError, TooManyRejectsError
+from lossml_spark.core.errors import InputError, TooManyRejectsError
+from lossml_spark.core.findings import Findings
+from lossml_spark.core.formatting import counted
 from lossml_spark.sources.table import Table, union
-from lossml_spark.summary import counted
 
 REASON = "_reason"  # why the row is rejected
 REMARK = "_remark"  # what the summary should say of a row that is not
@@ -21,6 +22,7 @@ ROW = "_row"  # the row as given
 RejectShare = Annotated[float, Field(ge=0, le=1)] | None
 _DEFAULT_SHARE = 0.02
 _HANDFUL = 10
+_MATERIAL_SHARE = 0.005
 
 
 class Whole(NamedTuple):
@@ -60,8 +62,9 @@ class Screening:
     def __init__(self, max_share: float | None) -> None:
         self._max_share = max_share
         self._rejects: list[DataFrame] = []
-        self.notes: list[str] = []
+        self.findings = Findings()
         self.rejected = 0
+        self.remarks: Counter[str] = Counter()  # the rows with each
 
     @property
     def rejects(self) -> DataFrame:
@@ -88,7 +91,7 @@ class Screening:
         reasons = {reason: rows for reason, _, rows in counts if reason}
         total, rejected = sum(c[2] for c in counts), sum(reasons.values())
         if total == 0 and not may_be_empty:
-            raise InputError(" ".join([f"{table.name} has no rows to use.", *table.notes]))
+            raise InputError(" ".join([f"{table.name} has no rows to use.", *table.findings.notes]))
 
         _COUNTS.get({})[table.name, *table.dtypes] = table.name, total, rejected
         pinned = pin_reason(marked)
@@ -99,17 +102,29 @@ class Screening:
         )
         self._rejects.append(rejects if rejected else rejects.limit(0))
         self.rejected += rejected
-        self.notes += table.notes
-        self.notes += [
-            f"{table.name}: {counted(n, 'row')} {said}." for _, said, n in counts if said
-        ]
+        self.remarks.update({said: n for _, said, n in counts if said})
+        self.findings.add(table.findings)
+        self.findings.note(
+            *(f"{table.name}: {counted(n, 'row')} {said}." for _, said, n in counts if said)
+        )
+        causes = "; ".join(f"{reason} ({rows:,})" for reason, rows in reasons.items()) or "none"
+        fact = f"{table.name}: {rejected:,} of {total:,} rows rejected: {causes}."
         if rejected:
-            causes = "; ".join(f"{reason} ({rows:,})" for reason, rows in reasons.items())
-            self.notes.append(f"{table.name}: {rejected:,} of {total:,} rows rejected: {causes}.")
-            self._enforce_limit(rejects, rejected, total, next(iter(reasons)))
+            self._enforce_limit(rejects, rejected, total, next(iter(reasons)), fact)
+        share = rejected / max(total, 1)
+        self.findings.check(
+            "rejects",
+            share,
+            fact,
+            warn=share > _MATERIAL_SHARE,
+            advice=f"Totals are about {share:.1%} too low without them: mend those rows.",
+            tell=rejected > 0,
+        )
         return pinned.where(usable()) if rejected else marked, total - rejected
 
-    def _enforce_limit(self, rejects: DataFrame, rejected: int, total: int, reason: str) -> None:
+    def _enforce_limit(
+        self, rejects: DataFrame, rejected: int, total: int, reason: str, fact: str
+    ) -> None:
         share = _DEFAULT_SHARE if self._max_share is None else self._max_share
         allowed = max(share * total, _HANDFUL if self._max_share is None else 0)
         if rejected <= allowed and rejected < total:
@@ -120,6 +135,4 @@ class Screening:
             if rejected == total
             else f"That is {rejected / total:.1%}, and max_reject_share allows {share:.1%}."
         )
-        raise TooManyRejectsError(
-            f"{self.notes[-1]} {verdict}\nFor example: {example[:400]}", self.rejects
-        )
+        raise TooManyRejectsError(f"{fact} {verdict}\nFor example: {example[:400]}", self.rejects)

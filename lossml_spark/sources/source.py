@@ -10,18 +10,19 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import ConfigError, InputError, first_line
-from lossml_spark.frames import col
-from lossml_spark.session import get_spark
-from lossml_spark.settings import Names, config_folder
+from lossml_spark.core.errors import ConfigError, InputError, first_line
+from lossml_spark.core.findings import Findings, progress
+from lossml_spark.core.formatting import counted, in_words, listing
+from lossml_spark.core.frames import col
+from lossml_spark.core.session import get_spark
+from lossml_spark.core.settings import Names, config_folder
 from lossml_spark.sources.column_types import typed
 from lossml_spark.sources.csv_files import read_csv
 from lossml_spark.sources.options import FileOptions
-from lossml_spark.sources.paths import files_under, has_plain_subfolders, is_remote, spark_path
 from lossml_spark.sources.table import MALFORMED, Table
 from lossml_spark.sources.workbooks import read_workbook
-from lossml_spark.summary import counted, progress
-from lossml_spark.warehouse.delta import delta_access
+from lossml_spark.storage.delta import delta_access
+from lossml_spark.storage.paths import files_under, has_plain_subfolders, is_remote, spark_path
 
 _FORMATS = {
     ".csv": "csv",
@@ -74,11 +75,12 @@ class Source(FileOptions):
         return self
 
     @property
-    def _sql(self) -> str:
+    def sql(self) -> str:
+        """All of the user's SQL."""
         return " ".join([self.where or "", *self.derive.values()])
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
         return self.table or Path(self.path or "").name
 
 
@@ -92,7 +94,7 @@ def open_table(given: Input, role: str, text: Iterable[str] = ()) -> Table:
     if not isinstance(given, Source | str | Path):
         return Table(role, given)
     source = Source.model_validate(given)
-    progress(f"Reading {source._name}")
+    progress(f"Reading {source.name}")
     try:
         text = [*text, *(source.on or [])]
         table = _read(get_spark(), source, text)
@@ -100,7 +102,7 @@ def open_table(given: Input, role: str, text: Iterable[str] = ()) -> Table:
             table = _joined(table, open_table(source.join, role, text), source.on)
         return _refine(table, source)
     except PySparkException as error:
-        raise InputError(f"{source._name}: {first_line(error)}") from None
+        raise InputError(f"{source.name}: {first_line(error)}") from None
 
 
 def _is_table_name(text: str, folder: Path) -> bool:
@@ -121,7 +123,7 @@ def format_of(source: Source) -> str:
         if found := _FORMATS.get(Path(name.lower().removesuffix(".gz")).suffix):
             return found
     if Path(path).suffix.lower() in (".xls", ".xlsb", ".ods"):
-        raise InputError(f"{source._name} is not xlsx: save it as an Excel workbook or as CSV.")
+        raise InputError(f"{source.name} is not xlsx: save it as an Excel workbook or as CSV.")
     raise InputError(
         f'Cannot tell the format of {path}: set format to "csv", "xlsx", "parquet" or "delta".'
     )
@@ -133,21 +135,21 @@ def _read(spark: SparkSession, source: Source, text: Iterable[str]) -> Table:
         cells = _SAVED_BY_PEOPLE[kind](spark, source.path, source)
         return typed(cells, source, text, _parsed(source))
     if given := [name for name in FileOptions.model_fields if getattr(source, name)]:
-        raise ConfigError(f"{source._name}: {given[0]} is only for CSV files and workbooks.")
-    return Table(source._name, _read_typed(spark, source))
+        raise ConfigError(f"{source.name}: {given[0]} is only for CSV files and workbooks.")
+    return Table(source.name, _read_typed(spark, source))
 
 
 def _parsed(source: Source) -> list[str]:
     """The columns that the user's own SQL takes apart, and whose spelling it must know."""
     calls = rf"(?i)(?:{_TAKES_TEXT_APART})\s*\(\s*(?:trim\s*\(\s*)?(?:`([^`]+)`|(\w+))"
-    return ["".join(name) for name in re.findall(calls, source._sql)]
+    return ["".join(name) for name in re.findall(calls, source.sql)]
 
 
 def _read_typed(spark: SparkSession, source: Source) -> DataFrame:
     if source.path is None:
-        if not spark.catalog.tableExists(source._name):
-            raise InputError(f"There is no file and no catalog table named {source._name!r}.")
-        return spark.table(source._name)
+        if not spark.catalog.tableExists(source.name):
+            raise InputError(f"There is no file and no catalog table named {source.name!r}.")
+        return spark.table(source.name)
     if format_of(source) == "delta":
         return delta_access(spark).read(source.path)
     try:
@@ -158,7 +160,7 @@ def _read_typed(spark: SparkSession, source: Source) -> DataFrame:
         )
         _ = frame.schema  # Spark Connect has not looked until now
     except Exception as error:  # a bad footer arrives as a bare Java exception
-        raise InputError(f"{source._name} cannot be read as Parquet.") from error
+        raise InputError(f"{source.name} cannot be read as Parquet.") from error
     return frame
 
 
@@ -177,22 +179,25 @@ def _joined(table: Table, other: Table, on: list[str]) -> Table:
         F.coalesce(F.max("_fault"), F.when(F.count("*") > 1, "more than one row")).alias("fault")
     )
     for *values, fault in faults.where("fault IS NOT NULL").take(1):
-        raise InputError(f"{other.name} cannot be joined: {fault} at {on} = {values}.")
+        place = in_words(dict(zip(on, values, strict=True)))
+        raise InputError(f"{other.name} cannot be joined: {fault} at {place}.")
     keyed = table.frame.withColumns(dict(zip(key, map(table.text, on), strict=True)))
     joined = keyed.join(lookup.withColumn("_found", F.lit(True)), key, "left")
     rows, found = joined.agg(F.count("*"), F.count("_found")).collect()[0]
     if rows and not found:
-        raise InputError(f"No row of {table.name} has a match in {other.name} on {on}.")
-    notes = list(other.notes)
+        raise InputError(f"No row of {table.name} has a match in {other.name} on {listing(on)}.")
+    findings = Findings(table.findings, other.findings)
     if found < rows:
-        notes.append(f"{table.name}: {counted(rows - found, 'row')} with no match in {other.name}.")
+        findings.note(
+            f"{table.name}: {counted(rows - found, 'row')} with no match in {other.name}."
+        )
     if both := [
         name
         for name in other.dtypes
         if name not in added and other.find(name) not in map(other.find, on)
     ]:
-        notes.append(f"{table.name} keeps its own {', '.join(both)}, not those of {other.name}.")
-    return Table(table.name, joined.drop(*key, "_fault", "_found"), notes)
+        findings.note(f"{table.name} keeps its own {', '.join(both)}, not those of {other.name}.")
+    return Table(table.name, joined.drop(*key, "_fault", "_found"), findings)
 
 
 def _refine(table: Table, source: Source) -> Table:
@@ -201,7 +206,7 @@ def _refine(table: Table, source: Source) -> Table:
         return table
     frame = table.frame
     for name in table.dtypes:
-        if re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", source._sql):
+        if re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", source.sql):
             table.refuse_doubt(name)
     for name, expression in source.derive.items():
         frame = frame.withColumn(name, F.expr(expression))
@@ -210,5 +215,6 @@ def _refine(table: Table, source: Source) -> Table:
         keep = keep | F.col(MALFORMED).isNotNull()
     derived = [F.count(F.when(keep, col(name))) for name in source.derive]
     left_out = frame.agg(F.count_if(~keep), *derived).collect()[0][0]
-    note = f"{source._name}: {counted(left_out, 'row')} left out by where."
-    return Table(source._name, frame.where(keep), table.notes + [note] * bool(left_out))
+    if left_out:
+        table.findings.note(f"{source.name}: {counted(left_out, 'row')} left out by where.")
+    return Table(source.name, frame.where(keep), table.findings)

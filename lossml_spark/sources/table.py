@@ -8,9 +8,10 @@ from functools import cached_property, reduce
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import InputError
-from lossml_spark.frames import col
-from lossml_spark.settings import suggestion
+from lossml_spark.core.errors import InputError
+from lossml_spark.core.findings import Findings
+from lossml_spark.core.frames import col
+from lossml_spark.core.settings import suggestion
 from lossml_spark.sources import values
 
 # Holds the text of a CSV line that has the wrong number of fields; null on the others.
@@ -18,7 +19,7 @@ MALFORMED = "_malformed_line"
 # Column metadata: why it cannot safely be read as dates, or as numbers.
 DOUBT, NUMBER_DOUBT = "lossml.doubt", "lossml.number_doubt"
 
-Check = tuple[Column, str]  # a fault, and the reason to give for it
+Fault = tuple[Column, str]  # a fault, and the reason to give for it
 
 
 def plain_name(name: str) -> str:
@@ -33,7 +34,7 @@ def key_names(count: int) -> list[str]:
     return [f"key_{i}" for i in range(count)]
 
 
-def first_that_holds(checks: Iterable[Check]) -> Column:
+def first_that_holds(checks: Iterable[Fault]) -> Column:
     """The words of the first check that holds, or null."""
     found = [F.when(fault, F.lit(words)) for fault, words in checks]
     return F.coalesce(*found, F.lit(None).cast("string"))
@@ -43,7 +44,7 @@ def first_that_holds(checks: Iterable[Check]) -> Column:
 class Table:
     name: str
     frame: DataFrame
-    notes: list[str] = field(default_factory=list)
+    findings: Findings = field(default_factory=Findings)
 
     @cached_property
     def dtypes(self) -> dict[str, str]:
@@ -115,10 +116,10 @@ class Table:
             note = (
                 f"{self.name}: the day of {name} is taken in {zone}, by spark.sql.session.timeZone."
             )
-            self.notes.extend({note} - set(self.notes))
+            self.findings.note(note)
         return self._read(values.date_sql, name)
 
-    def year(self, name: str) -> tuple[Column, Check]:
+    def year(self, name: str) -> tuple[Column, Fault]:
         """The year of a date, or a year given as a number; and the check that it could be read."""
         number = self.number(name)
         bare = F.when((number % 1 == 0) & number.between(0, 9999), number.cast("int"))
@@ -135,28 +136,28 @@ class Table:
         ]
         return F.try_element_at(F.create_map(*pairs), F.lower(self.text(name)))
 
-    def key_checks(self, names: Iterable[str]) -> list[Check]:
+    def key_checks(self, names: Iterable[str]) -> list[Fault]:
         is_text = {name: self.dtype(name) in ("string", "float", "double") for name in names}
         keys = {
             name: self.text(name) if text else self.column(name) for name, text in is_text.items()
         }
         return [(key.isNull(), f"{name} is empty") for name, key in keys.items()]
 
-    def number_checks(self, name: str, *, required: bool = True) -> list[Check]:
+    def number_checks(self, name: str, *, required: bool = True) -> list[Fault]:
         return self._checks(name, self.number(name), "a number", required)
 
-    def amount_checks(self, name: str, *, required: bool = True) -> list[Check]:
+    def amount_checks(self, name: str, *, required: bool = True) -> list[Fault]:
         negative = (self.number(name) < 0, f"{name} is negative")
         return [*self.number_checks(name, required=required), negative]
 
-    def count_checks(self, name: str) -> list[Check]:
+    def count_checks(self, name: str) -> list[Fault]:
         fraction = (self.number(name) % 1 != 0, f"{name} is not a whole number")
         return [*self.amount_checks(name), fraction]
 
-    def date_checks(self, name: str, *, required: bool = True) -> list[Check]:
+    def date_checks(self, name: str, *, required: bool = True) -> list[Fault]:
         return self._checks(name, self.date(name), "a date (YYYY-MM-DD)", required)
 
-    def reason(self, checks: Iterable[Check]) -> Column:
+    def reason(self, checks: Iterable[Fault]) -> Column:
         """Why a row cannot be used, or null."""
         if MALFORMED in self.frame.columns:
             checks = [(F.col(MALFORMED).isNotNull(), "wrong number of fields"), *checks]
@@ -169,7 +170,7 @@ class Table:
     def _read(self, sql: Callable[[str, str], str], name: str) -> Column:
         return F.expr(sql(self.find(name) or name, self.dtype(name)))
 
-    def _checks(self, name: str, value: Column, kind: str, required: bool) -> list[Check]:
+    def _checks(self, name: str, value: Column, kind: str, required: bool) -> list[Fault]:
         unreadable = (value.isNull() & ~self.blank(name), f"{name} is not {kind}")
         return [(self.blank(name), f"{name} is empty"), unreadable] if required else [unreadable]
 

@@ -5,7 +5,7 @@ filter that uses them, so they must stay small or planning takes minutes. A TRY_
 costs a Java exception, so a pattern guards each one.
 """
 
-from lossml_spark.frames import quote
+from lossml_spark.core.frames import quote
 
 NUMBER = r"^ *([+-]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][+-]?[0-9]{1,2})?) *$"
 # Leading zeros mark a code, and so do more digits than a number can hold.

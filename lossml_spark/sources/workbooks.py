@@ -11,15 +11,15 @@ from zipfile import BadZipFile
 import pandas as pd
 from pyspark.sql import SparkSession
 
-from lossml_spark.errors import InputError
-from lossml_spark.frames import to_spark
-from lossml_spark.settings import suggestion
+from lossml_spark.core.errors import InputError
+from lossml_spark.core.frames import to_spark
+from lossml_spark.core.settings import suggestion
 from lossml_spark.sources.cells import Cells
 from lossml_spark.sources.header import FIRST_ROWS, find_header
 from lossml_spark.sources.options import FileOptions
-from lossml_spark.sources.paths import files_under, is_remote
 from lossml_spark.sources.spelled_numbers import LIKE_THOUSANDS, PATTERNS
 from lossml_spark.sources.table import Table
+from lossml_spark.storage.paths import files_under, is_remote
 
 
 def read_workbook(spark: SparkSession, path: str, options: FileOptions) -> Cells:
@@ -53,7 +53,9 @@ def read_workbook(spark: SparkSession, path: str, options: FileOptions) -> Cells
     }
     pointed_text = {column for column, _ in pointed if (column, False) not in pointed}
     frame = to_spark(spark, table.where(table != ""))
-    return Cells(Table(name, frame, header.notes(name)), None, pointed_text)
+    sheet = Table(name, frame)
+    sheet.findings.note(*header.notes(name))
+    return Cells(sheet, None, pointed_text)
 
 
 def _cells(name: str, content: bytes, wanted: str | None) -> list[list[tuple[Any, str]]]:

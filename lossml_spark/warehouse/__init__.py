@@ -1,1 +1,1 @@
-"""Delta tables and the log of runs."""
+"""Runs, their tables and stored models."""

@@ -3,16 +3,10 @@
 from collections.abc import Sequence
 from datetime import datetime
 
-from lossml_spark.warehouse.log import Entry, complete_by_job
+from lossml_spark.warehouse.log import Entry, as_input, complete_by_job, expired
 
-CLEAN = "clean"  # the job under which each cleaning is logged
 KEEP_DAYS = 90
 _ALWAYS_KEPT = 2  # a job's last complete run, and the one that the report compares it with
-
-
-def expired(entries: Sequence[Entry]) -> set[str]:
-    """The runs that a cleaning has given up."""
-    return {run for entry in entries if entry.job == CLEAN for run in entry.findings["expired"]}
 
 
 def expiring(entries: Sequence[Entry], cutoff: datetime) -> set[str]:
@@ -27,8 +21,3 @@ def expiring(entries: Sequence[Entry], cutoff: datetime) -> set[str]:
         and entry not in kept
         and not read & {(name, as_input(version)) for name, version in entry.outputs.items()}
     } - expired(entries)
-
-
-def as_input(version: int) -> str:
-    """How a run logs a table of the warehouse that it read."""
-    return f"delta version {version}"

@@ -4,27 +4,28 @@ import json
 import uuid
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.summary import progress
-from lossml_spark.warehouse.log import RUNS, Entry, Status, as_rows, complete_by_job
-from lossml_spark.warehouse.retention import as_input
+from lossml_spark.core.errors import StrictError
+from lossml_spark.core.findings import Findings
+from lossml_spark.core.formatting import counted
+from lossml_spark.warehouse.log import Entry, RunLog, Status, as_input
+from lossml_spark.warehouse.store import TableStore
 from lossml_udfs.arrays import Ints
-
-if TYPE_CHECKING:
-    from lossml_spark.warehouse.warehouse import Warehouse
-
-_UPKEEP = ("OPTIMIZE", "VACUUM", "SET TBLPROPERTIES")
 
 
 class Run:
-    def __init__(self, warehouse: "Warehouse", job: str, configuration: Mapping[str, Any]) -> None:
-        self.warehouse = warehouse
-        self.spark = warehouse._spark
+    def __init__(
+        self, store: TableStore, log: RunLog, job: str, configuration: Mapping[str, Any]
+    ) -> None:
+        self.store = store
+        self.log = log
+        self.spark = store.spark
+        self.strict = False
         self.job = job
         self.status: Status = "complete"
         self.inputs: dict[str, str | None] = {}
@@ -33,8 +34,7 @@ class Run:
         # What earlier jobs of the same command wrote, whatever another command has written since.
         self.pinned: Mapping[str, int] = {}
         # The job's last complete run, for this one to build on.
-        earlier = complete_by_job(warehouse._log()).get(job)
-        self.last = earlier[-1] if earlier else None
+        self.last = log.last_complete(job)
         self._configuration = json.loads(json.dumps(configuration))
         self._started = datetime.now(UTC)
         self.run_id = f"{self._started:%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
@@ -56,36 +56,41 @@ class Run:
 
     def is_intact(self, table: str) -> bool:
         """Whether other Delta readers get the last complete run's rows, and not a failed run's."""
-        place, version = self.warehouse._place(table), self._last_outputs[table]
-        since = self.warehouse._delta.operations_since(place, version)
-        return all(operation.startswith(_UPKEEP) for operation in since)
+        return self.store.is_unchanged_since(table, self._last_outputs[table])
+
+    def can_read(self, table: str) -> bool:
+        return table in self._versions()
 
     def read(self, table: str) -> DataFrame:
         """Another job's result, logged as an input of this run."""
-        version = self.pinned[table] if table in self.pinned else self.warehouse._version(table)
+        version = self.pinned[table] if table in self.pinned else self.log.version(table)
         self.inputs[table] = as_input(version)
-        return self.warehouse._at(table, version).drop("run_id")
+        return self.store.read(table, version).drop("run_id")
 
     def read_last(self, table: str) -> DataFrame | None:
         """What this job's last complete run wrote."""
         version = self._last_outputs.get(table)
-        return None if version is None else self.warehouse._at(table, version)
+        return None if version is None else self.store.read(table, version)
 
     def write(self, table: str, rows: DataFrame | pd.DataFrame) -> None:
         """Replace a table's rows."""
-        progress(f"Writing {table}")
-        self.outputs[table] = self.warehouse._write(table, self._stamped(rows), "overwrite")
+        self.outputs[table] = self.store.write(table, self._stamped(rows), "overwrite")
 
     def merge(self, table: str, key: Sequence[str], stale: Ints, rows: DataFrame) -> None:
         """In the last run's table, put `rows` for those whose key's xxhash64 is in `stale`."""
-        progress(f"Merging {table}")
-        self.outputs[table] = self.warehouse._delta.merge(
-            self.warehouse._place(table),
-            self._last_outputs[table],
-            key,
-            stale,
-            self._stamped(rows),
-        )
+        base = self._last_outputs[table]
+        self.outputs[table] = self.store.merge(table, base, key, stale, self._stamped(rows))
+
+    def write_checks(self, findings: Findings) -> None:
+        """This comes before any result is written, since a strict run ends here on a warning."""
+        self.write(f"{self.job}_checks", findings.table())
+        if self.strict and findings.warnings:
+            self.findings = {"warnings": findings.warnings}
+            count = counted(len(findings.warnings), "warning")
+            error = StrictError(f"{self.job} is not published: the run is strict, and has {count}.")
+            for warning in findings.warnings:
+                error.add_note(f"Warning: {warning}")
+            raise error
 
     def carry(self, table: str) -> None:
         """Take the last run's table as this run's."""
@@ -93,7 +98,7 @@ class Run:
 
     def written(self, table: str) -> DataFrame:
         """A table of this run, as stored."""
-        return self.warehouse._at(table, self.outputs[table])
+        return self.store.read(table, self.outputs[table])
 
     def commit(self, error: str | None = None) -> None:
         entry = Entry(
@@ -108,14 +113,14 @@ class Run:
             self.findings,
             error,
         )
-        self.warehouse._write(RUNS, as_rows([entry]), "append")
+        self.log.append(entry)
 
     @property
     def _last_outputs(self) -> dict[str, int]:
         return self.last.outputs if self.last else {}
 
     def _versions(self) -> dict[str, int]:
-        return {**self.warehouse._versions(None), **self.pinned}
+        return {**self.log.versions(), **self.pinned}
 
     def _stamped(self, rows: Any) -> Any:
         if isinstance(rows, pd.DataFrame):

@@ -23,7 +23,9 @@ def night(day):
     except WarehouseBusyError:
         return False
     job = settings.exposure
-    (run,) = (entry for entry in own._log() if entry.configuration.get("as_of") == str(job.as_of))
+    (run,) = (
+        entry for entry in own.log.entries() if entry.configuration.get("as_of") == str(job.as_of)
+    )
     assert run.findings["notes"][-1].startswith("Refreshed")
     with job.build(job.policies, job.claims) as full:
         stored = own.read("exposure_records", run.run_id).drop("run_id").collect()
@@ -33,11 +35,11 @@ def night(day):
 
 run_jobs(load(config), ["exposure", "risk_tree"], warehouse)
 run_jobs(load(config), ["exposure", "risk_tree"], warehouse)
-assert [entry.status for entry in warehouse._log()] == ["complete"] * 2 + ["skipped"] * 2
+assert [entry.status for entry in warehouse.log.entries()] == ["complete"] * 2 + ["skipped"] * 2
 assert night(30)
-merged = warehouse._log()[-1].run_id
+merged = warehouse.log.entries()[-1].run_id
 
-with pytest.raises(RuntimeError), warehouse._run("exposure", {}) as failed:
+with pytest.raises(RuntimeError), warehouse.running("exposure", {}) as failed:
     failed.write("exposure_records", failed.read_last("exposure_records").limit(1))
     raise RuntimeError("no power")
 assert night(29)

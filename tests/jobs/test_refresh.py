@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 
 import lossml_jobs
 from lossml_spark import InputError, Warehouse, WarehouseBusyError
-from lossml_spark.warehouse import package_delta
+from lossml_spark.storage import package_delta
 from lossml_udfs.parquet import key_hashes
 
 AS_OF = date(2024, 8, 14)
@@ -87,7 +87,7 @@ def contents(warehouse, *tables):
 
 
 def notes(warehouse):
-    return warehouse._log()[-1].findings["notes"]
+    return warehouse.log.entries()[-1].findings["notes"]
 
 
 EXPOSURE = ["exposure_records", "exposure_rejects", "exposure_metrics"]
@@ -141,10 +141,10 @@ def test_a_failed_runs_rows_do_not_outlast_the_next_run(spark, tmp_path):
     book.claims[0] |= {"claim_date": book.policies[0]["start_date"], "close_date": None}
     warehouse = book.run("nightly")
     right = contents(warehouse, "exposure_records")["exposure_records"]
-    with pytest.raises(ZeroDivisionError), warehouse._run("exposure", {}) as run:
+    with pytest.raises(ZeroDivisionError), warehouse.running("exposure", {}) as run:
         run.write("exposure_records", warehouse.read("exposure_records").limit(0))
         raise ZeroDivisionError
-    latest = book.run("nightly")._at("exposure_records", None).drop("run_id").collect()
+    latest = book.run("nightly").store.read("exposure_records", None).drop("run_id").collect()
     assert sorted(map(repr, latest)) == right != []
 
 
@@ -164,13 +164,13 @@ def test_a_second_writer_is_refused_until_the_first_dies(lossml, spark, tmp_path
 def test_cleaning_keeps_the_last_two_runs_and_what_they_read(spark, tmp_path):
     warehouse, runs = Warehouse(tmp_path), []
     for number in range(5):
-        with warehouse._run("first", {}) as run:
+        with warehouse.running("first", {}) as run:
             run.write("a", pd.DataFrame({"n": [number]}))
         runs.append(run.run_id)
         if number == 1:
-            with warehouse._run("second", {}) as run:
+            with warehouse.running("second", {}) as run:
                 run.write("b", run.read("a"))
-    with pytest.raises(RuntimeError), warehouse._run("first", {}) as run:
+    with pytest.raises(RuntimeError), warehouse.running("first", {}) as run:
         run.write("a", pd.DataFrame({"n": [-1]}))
         raise RuntimeError("no power")
 

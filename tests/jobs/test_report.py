@@ -13,8 +13,8 @@ import pytest
 
 from lossml_spark import RiskTreeModel, Warehouse, charts
 from lossml_spark.report.results import Results
-from lossml_spark.report.severity_charts import territories
-from lossml_spark.report.triangle_charts import backtest
+from lossml_spark.report.sections.severity import territories
+from lossml_spark.report.sections.triangle_reserve import backtest
 
 NASTY = ['=HYPERLINK("x")', "<script>$5 & $6</script>"]
 
@@ -52,7 +52,7 @@ def test_the_charts_that_the_demo_has_no_data_for():
         "segments": pd.DataFrame({"county": ["a", "b"]}),
         "territories": pd.DataFrame({"territory": NASTY, "claims": 9, "relativity": [1.5, 0.75]}),
     }
-    results = Results("", tables.get, {}, None)
+    results = Results("", tables.get, {})
     line = backtest(results).figure.axes[0].lines[0]
     assert line.get_ydata() == pytest.approx(np.linspace(0, 1, 40)[1::2])
     bars = territories(results).figure.axes[0].patches
@@ -101,7 +101,7 @@ def test_users_text_stays_text_and_the_page_says_what_moved(lossml, tmp_path, mo
 
     capped = lossml(*run, "--set=risk_tree.cap=500", "--set=risk_tree.bins=8")[1]
     assert "bins takes effect only" in capped
-    assert "cap is now None" in lossml(*run)[1]
+    assert "cap is now unset" in lossml(*run)[1]
     assert RiskTreeModel.load(Warehouse("warehouse")).groups["excess_loss"].sum() == 0
 
     rows.drop(columns="Exposure").to_csv("book.csv", index=False)

@@ -3,11 +3,11 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from lossml_spark.session import check_java
 
 import lossml_jobs
 import lossml_spark
 from lossml_spark import ConfigError, RiskTree, SetupError
-from lossml_spark.session import check_java
 
 
 def test_the_public_names():

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from lossml_spark import ClaimReserveModel, ClaimReserving
-from lossml_spark.frames import to_spark
+from lossml_spark.core.frames import to_spark
 
 PAYMENTS = ["p0", "p1", "p2", "p3"]
 SETTINGS = {

@@ -9,8 +9,8 @@ import pytest
 
 from lossml_spark import InputError, Source
 from lossml_spark.sources import spelled_dates
-from lossml_spark.sources.paths import files_under
 from lossml_spark.sources.source import open_table
+from lossml_spark.storage.paths import files_under
 
 HEADER = ["policy_id", "start_date", "paid", "town"]
 ROWS = [
@@ -145,7 +145,7 @@ def test_totals_that_stay_are_told_of_and_linked_folders_are_read(spark, tmp_pat
         (tmp_path / year).mkdir(parents=True)
         (tmp_path / year / "rows.csv").write_text("id,n\na,EUR 3\nTotal,EUR 3\n")
     (tmp_path / "book/2024").symlink_to(tmp_path / "2024")
-    assert "2 rows starting with Total" in open_table(tmp_path / "book", "rows").notes[0]
+    assert "2 rows starting with Total" in open_table(tmp_path / "book", "rows").findings.notes[0]
     assert len(files_under(str(tmp_path / "book"))) == 2
     assert numbers_of(tmp_path / "2024") == [3]
 

@@ -18,7 +18,7 @@ def test_every_table_of_a_format_1_warehouse_opens_and_it_takes_a_new_run(
     for name in warehouse.tables():
         rows, frame = pd.read_parquet(format_1 / "warehouse" / name), warehouse.read(name)
         assert (frame.columns, len(frame.collect())) == (list(rows), len(rows))
-    with warehouse._run("later", {}) as run:
+    with warehouse.running("later", {}) as run:
         run.write("copy", run.read("risk_groups"))
     assert [row.job for row in warehouse.read("runs").collect()][::7] == ["exposure", "later"]
 

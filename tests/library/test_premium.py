@@ -4,7 +4,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from lossml_spark import ConfigError, PremiumComparison, PremiumModel, SetupError, extras
-from lossml_spark.frames import to_spark
+from lossml_spark.core.frames import to_spark
 
 SETTINGS = {
     "features": ["value", "area"],

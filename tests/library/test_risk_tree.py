@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from scipy import stats
 
 from lossml_spark import ConfigError, ExposureBuilder, InputError, RiskTree, RiskTreeModel, evaluate
-from lossml_spark.frames import to_spark
+from lossml_spark.core.frames import to_spark
 from lossml_spark.risk_tree.rules import TreeFeature, rules
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_spark.simulate.motor import AS_OF, GROUPS, TRUE_GROUP, simulate_motor

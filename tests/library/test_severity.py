@@ -6,7 +6,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from lossml_spark import ConfigError, InputError, SeverityCurves, SeverityModel, Warehouse
-from lossml_spark.frames import to_spark
+from lossml_spark.core.frames import to_spark
 from lossml_spark.severity import factors, sweep
 from lossml_spark.severity.claims import read_claims, trended
 from lossml_spark.severity.search import choose, one_curve
@@ -63,7 +63,7 @@ def figures(model, split):
 
 def test_planted_curves_are_recovered_and_test_figures_match_the_oracle(book, model):
     claims = book.claims.withColumn(
-        "draw", curves()._draw([F.col("claim_id").cast("string")])
+        "draw", curves().draw([F.col("claim_id").cast("string")])
     ).toPandas()
     factor = 1.0947 ** (2012 - pd.to_datetime(claims["close_date"]).dt.year)
     amount = np.minimum(claims["indemnity"] * factor, claims["policy_limit"])
@@ -313,7 +313,7 @@ def test_open_claims_and_placeholder_dates_are_not_fitted(spark):
     with ExitStack() as cache:
         read = read_claims(claims, [], settings, cache)
         assert [row.amount for row in read.frame.collect()] == [100]
-    assert read.screening.notes == [
+    assert read.screening.findings.notes == [
         "claims: 1 row still open, not counted.",
         "claims: 1 of 3 rows rejected: year looks like a placeholder (1).",
     ]

@@ -34,7 +34,7 @@ def test_derive_and_where_see_numbers_and_count_what_is_left_out(spark, tmp_path
     (path := tmp_path / "rows.csv").write_text(CSV, encoding="utf-8")
     table = read(path, derive={"twice": "2 * n"}, where="twice > 3")
     assert [row.twice for row in table.frame.collect()] == [40]
-    assert table.notes == ["rows.csv: 1 row left out by where."]
+    assert table.findings.notes == ["rows.csv: 1 row left out by where."]
 
 
 def test_a_line_with_the_wrong_number_of_fields_is_rejected(spark, tmp_path):
@@ -109,7 +109,7 @@ def test_subfolders_are_read_and_a_join_counts_what_it_cannot_match(spark, tmp_p
     (tmp_path / "limits.csv").write_text("id,limit\n7,500\n")
     table = read(tmp_path / "claims", join=tmp_path / "limits.csv", on="id")
     assert sorted(map(tuple, table.frame.collect())) == [("007", 1, None), ("7", 2, 500)]
-    assert table.notes == ["claims: 1 row with no match in limits.csv."]
+    assert table.findings.notes == ["claims: 1 row with no match in limits.csv."]
 
 
 def test_mixed_line_ends(spark, tmp_path):

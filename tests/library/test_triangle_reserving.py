@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from lossml_spark import ConfigError, TriangleReserving
-from lossml_spark.frames import to_spark
+from lossml_spark.core.frames import to_spark
 from lossml_spark.reserving.triangles.cells import read_triangles
 
 NAN = np.nan

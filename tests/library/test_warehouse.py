@@ -13,9 +13,9 @@ from lossml_spark import InputError, Warehouse
 
 def test_readers_see_only_the_last_complete_run(spark, tmp_path):
     warehouse = Warehouse(tmp_path / "my [warehouse]")
-    with warehouse._run("job", {"cap": 1}) as first:
+    with warehouse.running("job", {"cap": 1}) as first:
         first.write("a", pd.DataFrame({"Driver Age": [1.5, None], "Driver_Age": ["x", None]}))
-    with pytest.raises(RuntimeError), warehouse._run("job", {}) as failed:
+    with pytest.raises(RuntimeError), warehouse.running("job", {}) as failed:
         failed.write("a", pd.DataFrame({"other": [2]}))
         raise RuntimeError("no power")
 
@@ -39,7 +39,7 @@ def test_readers_see_only_the_last_complete_run(spark, tmp_path):
 def test_each_way_to_delta_reads_and_extends_the_others_tables(spark, tmp_path):
     """delta-spark needs a JVM of its own, so its half runs in another process."""
     warehouse = Warehouse(tmp_path / "both")
-    with warehouse._run("job", {}) as run:
+    with warehouse.running("job", {}) as run:
         run.write("a", spark.sql("SELECT 'package' AS `written by`, DATE'2024-02-29' AS day"))
     script = Path(__file__).with_name("with_delta_jars.py")
     done = subprocess.run(
@@ -50,7 +50,7 @@ def test_each_way_to_delta_reads_and_extends_the_others_tables(spark, tmp_path):
     assert done.returncode == 0, done.stderr[-3000:]
 
     assert {row["written by"] for row in warehouse.read("a").collect()} == {"package", "jars"}
-    with warehouse._run("job", {}) as run:
+    with warehouse.running("job", {}) as run:
         run.write("a", run.read("a").union(run.read("a")))
         run.write("born_with_jars", run.read("born_with_jars").selectExpr("id + 1 AS next"))
     assert [str(row.day) for row in warehouse.read("a").collect()] == ["2024-02-29"] * 4

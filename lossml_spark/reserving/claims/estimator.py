@@ -10,19 +10,20 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import ConfigError, InputError
-from lossml_spark.extras import require_extra
-from lossml_spark.fan_out import fan_out, share, task_slots
+from lossml_spark.core.errors import ConfigError, InputError
+from lossml_spark.core.extras import require_extra
+from lossml_spark.core.fan_out import fan_out, share, task_slots
+from lossml_spark.core.findings import Summary, metric_rows, progress
 from lossml_spark.reserving.claims import totals, trials
 from lossml_spark.reserving.claims.histories import Book, read_book
-from lossml_spark.reserving.claims.model import ClaimReserveModel
+from lossml_spark.reserving.claims.model import ClaimReserveModel, coefficient_table
 from lossml_spark.reserving.claims.settings import ClaimSettings
 from lossml_spark.sources.source import Input
-from lossml_spark.summary import Summary, metric_rows, progress
 from lossml_udfs.claims.histories import BATCHES, Histories, Sums
 from lossml_udfs.claims.study import BASELINES, BOOSTER
 from lossml_udfs.claims.valuation import Chain, Valuation
 
+STUDY = "claim_study"
 _MOST_SUMS = 2**25  # numbers, on one worker
 _CHUNK_ROWS, _SHOWN_CELLS = 100_000, 100
 
@@ -54,19 +55,19 @@ class ClaimReserving(ClaimSettings):
         sums = sums.groupby("model", sort=False)[
             ["mse", "mae", "mean_reserve_error", "seconds"]
         ].sum()
-        notes = [
-            *book.screening.notes,
-            "The study learns from the future, so it gives no reserves: set as_of_year for those.",
-        ]
+        findings = book.screening.findings
+        findings.note(
+            "The study learns from the future, so it gives no reserves: set as_of_year for those."
+        )
         tables = {"study": kept}
         if self.modifiers == "search":
             tables["search"] = trials.named(table[table["model"] == BOOSTER], self)
-            notes.append(
+            findings.note(
                 f"Best modifiers: {kept['modifiers'].iloc[0]}. They were chosen on these same "
                 f"folds, which flatters them."
             )
         figures = {(model, "test"): row.to_dict() for model, row in sums.iterrows()}
-        return Summary(metric_rows(figures), book.screening.rejects, notes, tables)
+        return Summary(STUDY, metric_rows(figures), book.screening.rejects, findings, tables)
 
     def fit(self, claims: Input, dated_payments: Input | None = None) -> ClaimReserveModel:
         """Value the claims reported by the end of `as_of_year`. Nothing later is seen."""
@@ -89,7 +90,7 @@ class ClaimReserving(ClaimSettings):
                 )
 
             valuation, shared = (
-                Valuation(list(modifiers), self._rules),
+                Valuation(list(modifiers), self.rules),
                 self._learnable(book, modifiers, cache),
             )
             spread = partial(fan_out, spark, shared=shared, most_tasks=2 * task_slots(spark))
@@ -101,15 +102,15 @@ class ClaimReserving(ClaimSettings):
             (cells,) = spread([_SHOWN_CELLS], valuation.common_cells)
             tables["totals"] = totals.by_origin(book, np.array(boosted), linear)
 
-        settings = ClaimSettings(**self.model_dump(include=set(ClaimSettings.model_fields)))
-        model = ClaimReserveModel(settings, book.encodings, list(modifiers), Chain(models))
-        model._claims = book.frame
-        tables["coefficients"] = model._coefficients(cells)
-        figures, notes = totals.findings(tables["totals"], book.ages, stages, self)
-        model._summary = Summary(
-            metric_rows(figures), book.screening.rejects, book.screening.notes + notes, tables
+        chain, findings = Chain(models), book.screening.findings
+        tables["coefficients"] = coefficient_table(chain, book.encodings, modifiers, cells)
+        totals.tell(findings, tables["totals"], book.ages, stages, self)
+        metrics = metric_rows(totals.figures(tables["totals"]))
+        summary = Summary(ClaimReserveModel.kind, metrics, book.screening.rejects, findings, tables)
+        settings = self.narrowed(ClaimSettings)
+        return ClaimReserveModel(
+            settings, book.encodings, list(modifiers), chain, summary, book.frame
         )
-        return model
 
     def _learnable(self, book: Book, modifiers: Sequence[int], cache: ExitStack) -> DataFrame:
         """Sums gathered by Spark where they serve, and otherwise the claims themselves."""

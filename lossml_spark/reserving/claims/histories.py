@@ -4,26 +4,25 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
-import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import ConfigError, InputError
+from lossml_spark.core.errors import ConfigError, InputError
+from lossml_spark.core.findings import progress
+from lossml_spark.core.frames import cached, col
 from lossml_spark.evaluation.splits import uniform
-from lossml_spark.frames import cached, col
+from lossml_spark.experience.bins import SAMPLE_ROWS, bin_edges
 from lossml_spark.reserving.claims.settings import ClaimSettings
 from lossml_spark.reserving.periods import last_paid_period
 from lossml_spark.sources.claims import repeated_claim_id
 from lossml_spark.sources.features import Feature, classify
 from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, usable
 from lossml_spark.sources.source import Input, open_table
-from lossml_spark.sources.table import Check, Table
-from lossml_spark.summary import progress
+from lossml_spark.sources.table import Fault, Table
 from lossml_udfs.claims.histories import BATCHES, Encoding
-from lossml_udfs.risk_tree.bins import equiprobable_edges
 
 _LEAST_CLAIMS = 100
-_BINS, _MOST_LEVELS, _SAMPLE_ROWS = 64, 255, 100_000
+_BINS, _MOST_LEVELS = 64, 255
 
 
 @dataclass(frozen=True)
@@ -32,8 +31,8 @@ class View:
 
     table: Table
     values: dict[str, Column]  # f0, f1, ..., origin, delay, age, paid and later
-    checks: list[Check]
-    unseen: Check  # claims that take no part
+    checks: list[Fault]
+    unseen: Fault  # claims that take no part
 
 
 def view(
@@ -68,7 +67,7 @@ def view(
     return View(table, values, checks, (immature, "not fully developed"))
 
 
-def _dates(table: Table, settings: ClaimSettings) -> tuple[Column, Column, list[Check]]:
+def _dates(table: Table, settings: ClaimSettings) -> tuple[Column, Column, list[Fault]]:
     columns = settings.columns
     origin, readable = table.year(*table.require("columns.origin", columns.origin))
     delay, checks = F.lit(0), [readable]
@@ -127,7 +126,7 @@ def with_payments(
     accepted, _ = screening.screen(payments, marked)
     years = [row[0] for row in accepted.select("year").distinct().collect()]
     last_year = last_paid_period(years, as_of, payments.name)
-    screening.notes.append(f"Payments are taken as complete to the end of {last_year}.")
+    screening.findings.note(f"Payments are taken as complete to the end of {last_year}.")
     first_origin = origins.agg(F.min("origin")).collect()[0][0]
     ages = ages or min(last_year - first_origin, settings.max_age) + 1
     names = [f"payment at age {age}" for age in range(ages)]
@@ -139,7 +138,7 @@ def with_payments(
         for i, n in enumerate(names)
     }
     frame = table.frame.withColumn("_id", table.one_key(columns.claim_id)).join(sums, "_id", "left")
-    return Table(table.name, frame.withColumns(filled).drop("_id"), table.notes), names
+    return Table(table.name, frame.withColumns(filled).drop("_id"), table.findings), names
 
 
 @dataclass(frozen=True)
@@ -171,7 +170,7 @@ def read_book(
     if dated is not None:
         table, payments = with_payments(table, dated, settings, screening, as_of)
     if as_of is not None and not (columns.report_delay or columns.report_date):
-        screening.notes.append(
+        screening.findings.note(
             "With no report_delay or report_date, every claim is taken as reported in its origin "
             "year."
         )
@@ -198,7 +197,7 @@ def read_book(
                 [
                     f"{table.name} needs {_LEAST_CLAIMS} claims and two years of payments to learn "
                     f"from.",
-                    *screening.notes,
+                    *screening.findings.notes,
                 ]
             )
         )
@@ -216,16 +215,11 @@ def read_book(
 def _encodings(
     frame: DataFrame, features: Sequence[Feature], claims: int, source: str
 ) -> list[Encoding]:
-    numeric = [f"f{i}" for i, feature in enumerate(features) if feature.numeric]
-    sample = (
-        frame.where(uniform(F.col("claim_id")) < _SAMPLE_ROWS / claims)
-        .select("age", *numeric)
-        .toPandas()
-    )
+    sample = frame.where(uniform(F.col("claim_id")) < SAMPLE_ROWS / claims)
     encodings = []
-    for i, feature in enumerate(features):
-        if feature.numeric:
-            edges = equiprobable_edges(sample[f"f{i}"].to_numpy(float), np.ones(len(sample)), _BINS)
+    for i, edges in enumerate(bin_edges(sample, features, F.lit(1.0), _BINS)):
+        feature = features[i]
+        if edges is not None:
             encodings.append(Encoding(feature.name, None, edges.tolist()))
             continue
         counts = (

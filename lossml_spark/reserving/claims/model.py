@@ -1,7 +1,7 @@
 """A fitted chain of regressions, which gives each claim its reserve as a sum of terms."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, Self
 
@@ -11,16 +11,17 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lossml_spark.errors import InputError
-from lossml_spark.extras import require_extra
-from lossml_spark.frames import col
+from lossml_spark.core.errors import InputError
+from lossml_spark.core.extras import require_extra
+from lossml_spark.core.findings import Summary
+from lossml_spark.core.frames import col
 from lossml_spark.reserving.claims.histories import View, view, with_payments
 from lossml_spark.reserving.claims.settings import ClaimSettings
 from lossml_spark.sources.features import Feature, fallback
 from lossml_spark.sources.screening import Screening
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Table
-from lossml_spark.stored import StoredModel
+from lossml_spark.warehouse.models import Scored, StoredModel
 from lossml_udfs.arrays import Ints
 from lossml_udfs.claims.booster import Ensemble
 from lossml_udfs.claims.histories import Encoding, Histories, Standing
@@ -30,20 +31,23 @@ from lossml_udfs.claims.valuation import Chain
 class ClaimReserveModel(StoredModel):
     """`summary` has the valuation's totals and coefficients, and is not saved."""
 
-    _kind = "claim_reserve"
+    kind = "claim_reserve"
+    score_options = ("dated_payments", "as_of_year")
+    settings: ClaimSettings
 
     def __init__(
-        self, settings: ClaimSettings, encodings: list[Encoding], modifiers: list[int], chain: Chain
+        self,
+        settings: ClaimSettings,
+        encodings: list[Encoding],
+        modifiers: list[int],
+        chain: Chain,
+        summary: Summary | None = None,
+        claims: DataFrame | None = None,
     ) -> None:
-        self._settings, self._encodings, self._modifiers, self._chain = (
-            settings,
-            encodings,
-            modifiers,
-            chain,
-        )
+        self.settings, self.fit_summary = settings, summary
+        self._encodings, self._modifiers, self._chain = encodings, modifiers, chain
         self._features = [Feature(one.name, one.levels is None) for one in encodings]
-        self._summary = None
-        self._claims: DataFrame | None = None
+        self._claims = claims
 
     def transform(
         self, claims: Input, dated_payments: Input | None = None, *, as_of_year: int | None = None
@@ -77,6 +81,12 @@ class ClaimReserveModel(StoredModel):
         return self._claims.select("claim_id", "origin", valued).select(
             "claim_id", "origin", "_valued.*"
         )
+
+    def score(self, records: Input, **options: Any) -> Scored:
+        """A claim that is not yet reported has no reserve, and is no reject."""
+        table, why_not = self._open(records), F.col("fallback")
+        is_faulty = F.col("reserve").isNull() & ~why_not.startswith("not reported")
+        return Scored(table, self.transform(table, **options), F.when(is_faulty, why_not))
 
     def _term_names(self) -> list[str]:
         return ["term_constant", *(f"term_{one.name}" for one in self._encodings), "term_payments"]
@@ -114,13 +124,13 @@ class ClaimReserveModel(StoredModel):
         table = open_table(
             claims,
             "claims",
-            [*self._settings.columns.claim_id, *(f.name for f in self._features if not f.numeric)],
+            [*self.settings.columns.claim_id, *(f.name for f in self._features if not f.numeric)],
         )
         table.require("the model's features", *(feature.name for feature in self._features))
         return table
 
     def _view(self, table: Table, dated: Input | None, as_of: int | None) -> View:
-        settings, ages = self._settings, len(self._chain.models) + 1
+        settings, ages = self.settings, len(self._chain.models) + 1
         as_of, payments = as_of or settings.as_of_year, (settings.payments or [])[:ages]
         if dated is not None:
             table, payments = with_payments(
@@ -130,38 +140,9 @@ class ClaimReserveModel(StoredModel):
             raise InputError("This model was fitted on dated payments: give dated_payments too.")
         return view(table, self._features, payments, settings, as_of)
 
-    def _unscorable(self, table: Table) -> Column:
-        """Why a reported claim in `transform`'s result has no reserve, or null."""
-        return F.when(
-            F.col("reserve").isNull() & ~F.col("fallback").startswith("not reported"),
-            F.col("fallback"),
-        )
-
-    def _coefficients(self, cells: Ints) -> pd.DataFrame:
-        """What each column adds to the payment of each age, by the values of the modifiers."""
-        chosen = [self._encodings[i] for i in self._modifiers]
-        labels = [
-            json.dumps(
-                {m.name: m.label(b) for m, b in zip(chosen, cell, strict=True)}, ensure_ascii=False
-            )
-            for cell in cells
-        ]
-        fixed, tables = ["constant", *(term for one in self._encodings for term in one.terms)], []
-        for age, model in enumerate(self._chain.models, 1):
-            terms = fixed + [f"payment at age {lag}" for lag in range(age)]
-            table = {
-                "age": age,
-                "term": np.repeat(terms, len(cells)),
-                "modifiers": labels * len(terms),
-            }
-            tables.append(
-                pd.DataFrame(table | {"coefficient": model.coefficients(cells).T.ravel()})
-            )
-        return pd.concat(tables, ignore_index=True)
-
     def _state(self) -> dict[str, Any]:
         return {
-            "settings": self._settings.model_dump(mode="json"),
+            "settings": self.settings.model_dump(mode="json"),
             "encodings": [asdict(one) for one in self._encodings],
             "modifiers": self._modifiers,
             "ages": [model.to_dict() for model in self._chain.models],
@@ -172,3 +153,26 @@ class ClaimReserveModel(StoredModel):
         encodings = [Encoding(**one) for one in state["encodings"]]
         chain = Chain([Ensemble.from_dict(model) for model in state["ages"]])
         return cls(ClaimSettings(**state["settings"]), encodings, state["modifiers"], chain)
+
+
+def coefficient_table(
+    chain: Chain, encodings: Sequence[Encoding], modifiers: Sequence[int], cells: Ints
+) -> pd.DataFrame:
+    """What each column adds to the payment of each age, by the values of the modifiers."""
+    chosen = [encodings[i] for i in modifiers]
+    labels = [
+        json.dumps(
+            {m.name: m.label(b) for m, b in zip(chosen, cell, strict=True)}, ensure_ascii=False
+        )
+        for cell in cells
+    ]
+    fixed, tables = ["constant", *(term for one in encodings for term in one.terms)], []
+    for age, model in enumerate(chain.models, 1):
+        terms = fixed + [f"payment at age {lag}" for lag in range(age)]
+        table = {
+            "age": age,
+            "term": np.repeat(terms, len(cells)),
+            "modifiers": labels * len(terms),
+        }
+        tables.append(pd.DataFrame(table | {"coefficient": model.coefficients(cells).T.ravel()}))
+    return pd.concat(tables, ignore_index=True)

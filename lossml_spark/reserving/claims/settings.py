@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from lossml_spark.core.settings import Names, Settings, suggestion
 from lossml_spark.evaluation.splits import Seed
-from lossml_spark.settings import Names, Settings, suggestion
 from lossml_spark.sources.screening import RejectShare
 from lossml_udfs.claims.booster import Rules
 
@@ -65,5 +65,5 @@ class ClaimSettings(Settings):
         return self
 
     @property
-    def _rules(self) -> Rules:
+    def rules(self) -> Rules:
         return Rules(**self.boosting.model_dump(), seed=self.seed)

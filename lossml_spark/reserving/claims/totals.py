@@ -6,12 +6,16 @@ import numpy as np
 import pandas as pd
 from pyspark.sql import functions as F
 
+from lossml_spark.core.findings import Findings
+from lossml_spark.core.formatting import listing, money
 from lossml_spark.reserving.claims.histories import Book
 from lossml_spark.reserving.claims.settings import ClaimSettings
 from lossml_udfs.arrays import Floats
 from lossml_udfs.claims.study import BOOSTER
 from lossml_udfs.triangles.mack import chain_ladder
 from lossml_udfs.triangles.triangle import Triangle
+
+_FAR_FROM_PAID = 0.25
 
 
 def by_origin(book: Book, samples: Floats, linear: Floats) -> pd.DataFrame:
@@ -53,35 +57,48 @@ def by_origin(book: Book, samples: Floats, linear: Floats) -> pd.DataFrame:
     return pd.DataFrame(table)
 
 
-def findings(
-    table: pd.DataFrame, ages: int, stages: Sequence[int], settings: ClaimSettings
-) -> tuple[dict[tuple[str, str], dict[str, float]], list[str]]:
-    total, figures = table.drop(columns="origin").iloc[-1], {}
-    notes = [
-        "Claims not yet reported are not included. The chain ladder's factors do include them.",
-        f"Reserves run to age {ages - 1}: there is no tail. Boosting stages by age: "
-        f"{list(stages)}.",
-        "The range is the error in the expected reserve. What is paid will vary by more.",
-    ]
-    if settings.boosting.loss != "squared":
-        notes.append(
-            f"The {settings.boosting.loss} loss discounts large payments, so it under-reserves."
-        )
-    for model, column in (
-        (BOOSTER, "reserve"),
-        ("linear", "linear"),
-        ("chain_ladder", "chain_ladder"),
-    ):
-        figures[model, "train"] = {"reserve": total[column]}
+def figures(table: pd.DataFrame) -> dict[tuple[str, str], dict[str, float]]:
+    total, found = table.drop(columns="origin").iloc[-1], {}
+    columns = {BOOSTER: "reserve", "linear": "linear", "chain_ladder": "chain_ladder"}
+    for model, column in columns.items():
+        found[model, "train"] = {"reserve": total[column]}
         if total["later_paid"] > 0:
-            figures[model, "test"] = {
+            found[model, "test"] = {
                 "reserve_to_paid": total[column] / total["later_paid"],
                 "origin_absolute_error": (table[column] - table["later_paid"])[:-1].abs().sum(),
             }
+    return found
+
+
+def tell(
+    findings: Findings,
+    table: pd.DataFrame,
+    ages: int,
+    stages: Sequence[int],
+    settings: ClaimSettings,
+) -> None:
+    total = table.drop(columns="origin").iloc[-1]
+    findings.note(
+        "Claims not yet reported are not included. The chain ladder's factors do include them.",
+        f"Reserves run to age {ages - 1}: there is no tail. "
+        f"Boosting took {listing(stages, most=ages)} stages, from the first age to the last.",
+        "The range is the error in the expected reserve. What is paid will vary by more.",
+    )
+    if settings.boosting.loss != "squared":
+        findings.warn(
+            "robust_loss",
+            total["reserve"] - total["linear"],
+            f"The {settings.boosting.loss} loss discounts large payments, so it under-reserves. "
+            f'The linear model gives {money(total["linear"])}: set boosting.loss = "squared".',
+        )
     if total["later_paid"] > 0:
         share = total["reserve"] / total["later_paid"]
-        notes.append(
-            f"These claims later paid {total['later_paid']:,.0f}: the reserve is {share:.1%} of "
-            f"that."
+        findings.check(
+            "later_paid",
+            share,
+            f"These claims later paid {total['later_paid']:,.0f}: "
+            f"the reserve is {share:.1%} of that.",
+            warn=abs(share - 1) > _FAR_FROM_PAID,
+            advice="Check that the later payments are complete, and compare the chain ladder.",
+            tell=True,
         )
-    return figures, notes

@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from itertools import combinations
 
 import pandas as pd
 from pyspark.sql import DataFrame
 
-from lossml_spark.errors import ConfigError
-from lossml_spark.fan_out import fan_out, share, task_slots
+from lossml_spark.core.errors import ConfigError
+from lossml_spark.core.fan_out import fan_out, in_waves, share, task_slots
+from lossml_spark.core.findings import progress
+from lossml_spark.core.formatting import counted
 from lossml_spark.reserving.claims.histories import Book
 from lossml_spark.reserving.claims.settings import ClaimSettings
-from lossml_spark.summary import counted, progress
 from lossml_udfs.claims import study
 from lossml_udfs.claims.histories import Histories
 
@@ -61,17 +63,18 @@ def cross_validate(
         for age in ages
         for fold in range(study.FOLDS)
     ]
-    slots, rules, sums = task_slots(claims.sparkSession), settings._rules, []
-    for first in range(0, len(trials), size := _TRIALS_A_SLOT * slots):
-        progress(f"Cross-validating: {first:,} of {counted(len(trials), 'fit')}")
-        wave = trials[first : first + size]
-        sums += fan_out(
-            claims.sparkSession,
-            wave,
-            lambda t, c: study.run(t, c, rules),
-            shared=claims,
-            most_tasks=4 * slots,
-        )
+    spark, rules = claims.sparkSession, settings.rules
+    slots = task_slots(spark)
+
+    def run(wave: Sequence[study.Trial]) -> list[dict[str, float]]:
+        work = partial(study.run, rules=rules)
+        return fan_out(spark, wave, work, shared=claims, most_tasks=4 * slots)
+
+    sums: list[dict[str, float]] = []
+    progress(f"Cross-validating: {counted(len(trials), 'fit')}")
+    for finished in in_waves(trials, _TRIALS_A_SLOT * slots, run):
+        sums += finished
+        progress(f"Cross-validating: {len(sums):,} of {counted(len(trials), 'fit')}")
     keys = pd.DataFrame(
         [(t.model, t.modifiers, t.age) for t in trials], columns=["model", "modifiers", "age"]
     )

@@ -8,13 +8,14 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from lossml_spark.errors import InputError
-from lossml_spark.frames import cached
+from lossml_spark.core.errors import InputError
+from lossml_spark.core.findings import Findings
+from lossml_spark.core.frames import cached
 from lossml_spark.reserving.periods import last_paid_period
 from lossml_spark.reserving.triangles.settings import QUARTER, TriangleSettings
 from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, usable
 from lossml_spark.sources.source import Input, open_table
-from lossml_spark.sources.table import Check, Table, key_names
+from lossml_spark.sources.table import Fault, Table, key_names
 from lossml_udfs.triangles.triangle import Triangle
 
 _MOST_CELLS, _WIDEST = 5_000_000, 1000
@@ -50,19 +51,19 @@ def read_triangles(given: Input, settings: TriangleSettings) -> Triangles:
     last = None
     if columns.payment_date:
         last = last_paid_period(
-            cells["origin"] + cells["lag"], settings._last_period(), table.name, settings._label
+            cells["origin"] + cells["lag"], settings.last_period(), table.name, settings.label
         )
-        screening.notes.append(
-            f"Payments are taken as complete to the end of {settings._label(last)}."
+        screening.findings.note(
+            f"Payments are taken as complete to the end of {settings.label(last)}."
         )
     else:
-        cells["lag"] = _lag_steps(cells["lag"], table.name, settings, screening.notes)
+        cells["lag"] = _lag_steps(cells["lag"], table.name, settings, screening.findings)
     groups = cells.groupby(key) if key else [((), cells)]
     return Triangles({own: _triangle(rows, settings, last) for own, rows in groups}, screening)
 
 
 def _lag_steps(
-    lags: pd.Series, source: str, settings: TriangleSettings, notes: list[str]
+    lags: pd.Series, source: str, settings: TriangleSettings, findings: Findings
 ) -> pd.Series:
     """Lags may count periods from 0 or from 1, or be in months."""
     first, months = lags.min(), 12 if settings.period == "year" else 3
@@ -73,7 +74,7 @@ def _lag_steps(
             f"{settings.period!r} they must start at 0 or 1 and go up by 1, or be in steps of "
             f"{months} months."
         )
-    notes.append(f"{source}: lag {first:g} is taken as the origin {settings.period} itself.")
+    findings.note(f"{source}: lag {first:g} is taken as the origin {settings.period} itself.")
     return (lags - first) / step
 
 
@@ -129,7 +130,7 @@ def _lag_columns(table: Table, settings: TriangleSettings) -> list[str]:
     return sorted((name for name in table.dtypes if name.isdecimal()), key=int)
 
 
-def _lag(table: Table, origin: Column, settings: TriangleSettings) -> tuple[Column, list[Check]]:
+def _lag(table: Table, origin: Column, settings: TriangleSettings) -> tuple[Column, list[Fault]]:
     if name := settings.columns.payment_date:
         paid, readable = _period(table, table.require("columns.payment_date", name)[0], settings)
         return paid - origin, [
@@ -140,7 +141,7 @@ def _lag(table: Table, origin: Column, settings: TriangleSettings) -> tuple[Colu
     return table.number(name), table.count_checks(name)
 
 
-def _period(table: Table, name: str, settings: TriangleSettings) -> tuple[Column, Check]:
+def _period(table: Table, name: str, settings: TriangleSettings) -> tuple[Column, Fault]:
     if settings.period == "year":
         year, (unreadable, words) = table.year(name)
         return year.cast("double"), (unreadable, f'{words}; for quarters, set period = "quarter"')
@@ -162,7 +163,7 @@ def _triangle(cells: pd.DataFrame, settings: TriangleSettings, last: int | None)
     size = (origin.max() + 1, lag.max() + 1)
     if last is not None:
         # Which origins there are must not depend on payments after as_of.
-        seen = origin[origin + lag + first <= (settings._last_period() or last)]
+        seen = origin[origin + lag + first <= (settings.last_period() or last)]
         size = (seen.max(initial=0) + 1, last - first + 1)
         cells, lag, origin = (values[origin < size[0]] for values in (cells, lag, origin))
     if max(size) > _WIDEST:

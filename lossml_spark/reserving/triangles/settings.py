@@ -6,8 +6,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from lossml_spark.core.settings import Names, Settings, suggestion
 from lossml_spark.evaluation.splits import Seed
-from lossml_spark.settings import Names, Settings, suggestion
 from lossml_spark.sources.screening import RejectShare
 from lossml_udfs.triangles.distributions import DISTRIBUTIONS
 from lossml_udfs.triangles.reserve import Method
@@ -54,15 +54,15 @@ class TriangleSettings(Settings):
             raise ValueError("say whether the amounts are cumulative: cumulative = true or false")
         if self.method == "mode" and self.calendar:
             raise ValueError('the calendar term needs method = "bayes"')
-        self._last_period()
+        self.last_period()
         return self
 
     @property
-    def _method(self) -> Method:
+    def fitting(self) -> Method:
         shared = {"shrinkage", "exposure_term", "calendar", "speed", "reduce", "draws", "seed"}
         return Method(self.method == "bayes", **self.model_dump(include=shared))
 
-    def _last_period(self) -> int | None:
+    def last_period(self) -> int | None:
         """`as_of` as a number: a year is itself, and quarters count from the year 0."""
         as_of, by_year = self.as_of, self.period == "year"
         if as_of is None or (isinstance(as_of, int) and by_year):
@@ -76,5 +76,5 @@ class TriangleSettings(Settings):
         example = "2024" if by_year else '"2024-Q4"'
         raise ValueError(f"as_of must be a {self.period}, such as {example}, or its last day")
 
-    def _label(self, period: int) -> int | str:
+    def label(self, period: int) -> int | str:
         return period if self.period == "year" else f"{period // 4}-Q{period % 4 + 1}"

@@ -70,9 +70,9 @@ def _packed(rows: Rows, sums: Floats) -> tuple[list[Bins], Block]:
     for values, one in zip(rows.x.T, rows.inputs, strict=True):
         levels.append([str(code) for code in range(len(one.levels or []))])
         if one.levels is None:
-            edges = equiprobable_edges(values, rows.exposure, _BINS)
-            bins.append(NumberBins(edges))
-            codes.append(np.where(np.isnan(values), len(edges) + 1, np.searchsorted(edges, values)))
+            numbers = NumberBins(equiprobable_edges(values, rows.exposure, _BINS))
+            bins.append(numbers)
+            codes.append(numbers.codes(values))
         else:
             bins.append(LevelBins(levels[-1]))
             codes.append(np.nan_to_num(values, nan=len(one.levels)))

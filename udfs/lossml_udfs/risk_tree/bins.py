@@ -5,8 +5,10 @@ from decimal import ROUND_CEILING, Context, Decimal
 
 import numpy as np
 
-from lossml_udfs.arrays import Bools, Floats
+from lossml_udfs.arrays import Bools, Floats, Ints
 from lossml_udfs.risk_tree.tree import Split
+
+_FEW_EDGES = 64
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,16 @@ class NumberBins:
 
     def __len__(self) -> int:
         return len(self.edges) + 2
+
+    def codes(self, values: Floats) -> Ints:
+        """The bin of each value, in the smallest type that holds it."""
+        dtype = np.min_scalar_type(len(self) - 1)
+        if len(self.edges) > _FEW_EDGES:
+            codes = np.searchsorted(self.edges, values).astype(dtype)
+        else:  # several times faster than a binary search
+            codes = (values > self.edges[:, None]).view(np.uint8).sum(axis=0, dtype=dtype)
+        codes[np.isnan(values)] = len(self) - 1
+        return codes
 
     def split(self, feature: int, left: Bools, right: Bools, left_is_larger: bool) -> Split:
         missing_left = bool(left[-1] or (not right[-1] and left_is_larger))

@@ -12,13 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lossml_udfs.arrays import Floats, Ints
+from lossml_udfs.risk_tree.bins import NumberBins
 from lossml_udfs.risk_tree.experience import Centre, claim_sums
 
 BLOCK_SCHEMA = (
     "split int, block binary, ledger binary, levels array<array<string>>, missing array<boolean>"
 )
 _BLOCK_ROWS = 2**18
-_FEW_EDGES = 64
 
 
 @dataclass(frozen=True)
@@ -73,11 +73,7 @@ class Packer:
         widest = max(map(len, edges), default=0)
         codes = np.zeros((len(edges), batch.num_rows), np.min_scalar_type(widest + 1))
         for code, values, bounds in zip(codes, numbers, edges, strict=False):
-            if len(bounds) > _FEW_EDGES:
-                code[:] = np.searchsorted(bounds, values)
-            else:  # several times faster than a binary search
-                (values > bounds[:, None]).view(np.uint8).sum(axis=0, out=code, dtype=code.dtype)
-            code[np.isnan(values)] = len(bounds) + 1
+            code[:] = NumberBins(bounds).codes(values)
         return codes, numbers[len(edges) :].copy(), batch.drop_columns(["numbers"])
 
     def _blocks(self, held: list[tuple[Ints, Floats, pa.RecordBatch]]) -> Iterator[pa.RecordBatch]:

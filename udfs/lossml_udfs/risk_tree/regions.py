@@ -45,17 +45,17 @@ class Levels:
         return self.excluding or bool(self.listed)
 
     def narrowed(self, split: Split, left: bool) -> "Levels":
-        return self._common(
+        return self.overlap(
             Levels(frozenset(split.levels or ()), not left, split.missing_left == left)
         )
 
     def meets(self, other: "Levels") -> bool:
-        common = self._common(other)
+        common = self.overlap(other)
         return common.has_values or common.missing
 
-    def _common(self, other: "Levels") -> "Levels":
+    def overlap(self, other: "Levels") -> "Levels":
         if self.excluding and not other.excluding:
-            return other._common(self)
+            return other.overlap(self)
         if self.excluding:
             listed = self.listed | other.listed
         else:

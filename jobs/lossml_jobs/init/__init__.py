@@ -1,0 +1,1 @@
+"""`lossml init`: a commented configuration to start from."""

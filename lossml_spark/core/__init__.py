@@ -1,0 +1,1 @@
+"""What every layer uses: errors, settings, the session, fan-out and findings."""

@@ -1,0 +1,162 @@
+"""Find the Spark session, or start a quiet local one."""
+
+import atexit
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import pyspark
+from pyspark.sql import SparkSession
+
+from lossml_spark.core.errors import SetupError
+from lossml_spark.core.findings import progress
+from lossml_spark.core.versions import code_digest
+
+_OWN = "spark.lossml.ownSession"
+_ARROW_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
+_OWN_SESSION = {
+    "spark.sql.execution.arrow.pyspark.enabled": "true",
+    "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
+    _OWN: "true",
+    _ARROW_BYTES: str(2**22),  # a worker starts on one block while Spark sends the next
+    # Recording the caller of every column expression triples the time to build a plan.
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
+}
+_JVM_OPTIONS = "-XX:+UseParallelGC" + " -XX:+UseTransparentHugePages" * (sys.platform == "linux")
+# On small tables, the JVM's second compiler takes more time than it saves.
+SHORT_LIVED_JVM = f"{_JVM_OPTIONS} -Xms1g -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
+_DELTA = {
+    "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+}
+
+
+def get_spark(
+    *, delta_jars: bool = False, settings: Mapping[str, str] | None = None
+) -> SparkSession:
+    """The active session, untouched; or else a new one with these Spark `settings`.
+
+    `delta_jars` fetches delta-spark from Maven for a new local session.
+    """
+    if active := SparkSession.getActiveSession():
+        return active
+    if "SPARK_REMOTE" in os.environ:
+        return SparkSession.builder.getOrCreate()
+    if "PYSPARK_GATEWAY_PORT" in os.environ:  # spark-submit has started the JVM
+        if delta_jars:
+            raise SetupError("Under spark-submit, give Delta with --packages, not --delta-jars.")
+        spark = _builder(
+            {**_OWN_SESSION, "spark.log.level": "WARN", **(settings or {})}
+        ).getOrCreate()
+        atexit.register(spark.stop)  # or the cluster takes its executors' exit for a crash
+        return spark
+    return _start_local(delta_jars, settings or {})
+
+
+def has_delta(spark: SparkSession) -> bool:
+    """Whether the session itself can read and write Delta."""
+    extensions = spark.conf.get("spark.sql.extensions", "") or ""
+    return "DeltaSparkSessionExtension" in extensions or "DATABRICKS_RUNTIME_VERSION" in os.environ
+
+
+def environment(spark: SparkSession) -> str:
+    """What a result depends on, besides its inputs and settings."""
+    return f"code {code_digest()}, time zone {spark.conf.get('spark.sql.session.timeZone')}"
+
+
+@contextmanager
+def sending_narrow_rows(spark: SparkSession) -> Iterator[None]:
+    """Halve the time to send many small rows to Python, in a session that lossml started.
+
+    Under any smaller limit Spark measures the Arrow batch after every row.
+    """
+    if spark.conf.get(_OWN, None) is None:
+        yield
+        return
+    spark.conf.set(_ARROW_BYTES, str(2**31 - 1))
+    try:
+        yield
+    finally:
+        spark.conf.set(_ARROW_BYTES, _OWN_SESSION[_ARROW_BYTES])
+
+
+def check_java() -> None:
+    """Raise, with the remedy, unless a Java that this Spark can run on is installed."""
+    needed = 8 if pyspark.__version__.startswith("3.") else 17
+    remedy = f"install Java {needed} or later (such as Temurin 17) and set JAVA_HOME to it."
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which("java", path=Path(home, "bin") if home else None)
+    if java is None:
+        where = f"in JAVA_HOME ({home})" if home else "on the PATH"
+        raise SetupError(f"Spark needs Java and there is none {where}: {remedy}")
+    banner = subprocess.run([java, "-version"], capture_output=True, text=True).stderr
+    version = re.search(r'version "(?:1\.)?(\d+)', banner)
+    if version is None:
+        raise SetupError(f"Spark needs Java and {java} does not run: {remedy}")
+    if int(version[1]) < needed:
+        raise SetupError(f"Java {version[1]} is too old for Spark: {remedy}")
+
+
+def _builder(settings: Mapping[str, str]) -> SparkSession.Builder:
+    return SparkSession.builder.appName("lossml").config(map=dict(settings))
+
+
+def _start_local(delta_jars: bool, settings: Mapping[str, str]) -> SparkSession:
+    check_java()
+    progress("Starting Spark")
+    os.environ["PYSPARK_PYTHON"] = sys.executable
+    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    local = {
+        "spark.master": "local[*]",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.memory": "4g",
+        "spark.driver.extraJavaOptions": _JVM_OPTIONS,
+        # Workers reuse the memory of large arrays, rather than fault it in afresh for each.
+        "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(2**25),
+        "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(2**27),
+        "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
+        "spark.sql.session.timeZone": "UTC",
+        "spark.ui.enabled": "false",
+        "spark.sql.ui.explainMode": "simple",
+        # Let later queries reuse the code that Spark generated for earlier ones.
+        "spark.sql.artifact.isolation.enabled": "false",
+        "spark.sql.codegen.cache.maxEntries": "2000",
+        "spark.ui.showConsoleProgress": "false",
+    }
+    if delta_jars:
+        local |= _DELTA | {"spark.databricks.delta.snapshotPartitions": "2"}
+    builder = _builder({**_OWN_SESSION, **local, **settings})
+    if delta_jars:
+        from delta import configure_spark_with_delta_pip
+
+        builder = configure_spark_with_delta_pip(builder)
+    with _output_to_log() as log:
+        try:
+            return builder.getOrCreate()
+        except Exception as error:
+            cause = " Maven may be out of reach: leave out --delta-jars." if delta_jars else ""
+            raise SetupError(f"Spark did not start; its log is {log}.{cause}") from error
+
+
+@contextmanager
+def _output_to_log() -> Iterator[str]:
+    """Point stdout and stderr at a log file while the JVM starts: it keeps them for life."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    with tempfile.NamedTemporaryFile(prefix="lossml-spark-", suffix=".log", delete=False) as log:
+        saved = {stream: os.dup(stream) for stream in (1, 2)}
+        try:
+            for stream in saved:
+                os.dup2(log.fileno(), stream)
+            yield log.name
+        finally:
+            for stream, original in saved.items():
+                os.dup2(original, stream)
+                os.close(original)

@@ -1,0 +1,1 @@
+"""What the methods learn from: records with their claims, and their bins."""

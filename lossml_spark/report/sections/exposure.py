@@ -1,0 +1,12 @@
+"""Exposure and claims by year."""
+
+from lossml_spark.report.results import Results
+from lossml_spark.report.section import Section
+
+
+def _figures(results: Results) -> dict[str, float]:
+    cells = results.shown.set_index("year").drop(columns=["records", "days"]).stack()
+    return {f"{name.replace('_', ' ')}, {year}": value for (year, name), value in cells.items()}
+
+
+SECTION = Section("Exposure", 10, figures=_figures)

@@ -1,0 +1,1 @@
+"""Paths, and the two ways to Delta."""

@@ -1,0 +1,46 @@
+"""Two ways to Delta behind one interface. A place is a path or, on delta-spark, a table name."""
+
+from collections.abc import Collection, Sequence
+from contextlib import AbstractContextManager
+from typing import Protocol
+
+import pandas as pd
+from pyspark.sql import DataFrame, SparkSession
+
+from lossml_spark.core.session import has_delta
+from lossml_spark.storage.names import Mode
+from lossml_spark.storage.package_delta import PackageDelta
+from lossml_spark.storage.spark_delta import SparkDelta
+from lossml_udfs.arrays import Ints
+
+
+class DeltaAccess(Protocol):
+    def version(self, place: str) -> int | None:
+        """The table's latest version, or None where there is no table."""
+
+    def stamp(self, place: str) -> str | None:
+        """Text that names the latest commit, even in a table that was dropped and made again."""
+
+    def read(self, place: str, version: int | None = None) -> DataFrame: ...
+
+    def fetch(self, place: str, version: int | None = None) -> pd.DataFrame:
+        """A small table that lossml wrote, whole. Times are in UTC."""
+
+    def write(self, place: str, rows: DataFrame | pd.DataFrame, mode: Mode) -> int:
+        """Commit the rows and return the version made. Overwriting may change the schema."""
+
+    def merge(self, place: str, base: int, key: Sequence[str], stale: Ints, rows: DataFrame) -> int:
+        """Commit version `base`, less the rows whose key's xxhash64 is in `stale`, plus `rows`."""
+
+    def operations_since(self, place: str, version: int) -> list[str]:
+        """What the commits after this version did, in Delta's words."""
+
+    def vacuum(self, place: str, keep: Collection[int]) -> None:
+        """Delete data files that neither these versions nor the latest need."""
+
+    def writing(self, location: str) -> AbstractContextManager[None]:
+        """Raise WarehouseBusyError, now or within the block, if another writer is in the way."""
+
+
+def delta_access(spark: SparkSession) -> DeltaAccess:
+    return SparkDelta(spark) if has_delta(spark) else PackageDelta(spark)
