@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import pandas as pd
 from pyspark.sql import DataFrame
@@ -19,7 +19,7 @@ from lossml_spark.warehouse.models import StoredModel, table_state
 from lossml_spark.warehouse.run import Run
 
 _LOGGED_ROWS = 200
-Rows = DataFrame | pd.DataFrame
+Rows: TypeAlias = DataFrame | pd.DataFrame
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from pyspark.sql import functions as F
 
-from lossml_spark import ConfigError, PremiumComparison, PremiumModel, SetupError, extras
+from lossml_spark import ConfigError, PremiumComparison, PremiumModel, SetupError
+from lossml_spark.core import extras
 from lossml_spark.core.frames import to_spark
 
 SETTINGS = {
