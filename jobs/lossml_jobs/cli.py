@@ -98,6 +98,9 @@ def demo(
 def init(
     file: Annotated[Path, typer.Argument(help="A file of policies, claims or triangles.")],
     claims: Annotated[Path | None, typer.Option(help="The policies' claims, if apart.")] = None,
+    transactions: Annotated[
+        Path | None, typer.Option(help="A ledger of the claims' payments and reserves.")
+    ] = None,
     output: Annotated[Path, typer.Option(help="The file to write.")] = Path("lossml.toml"),
     changes: Annotated[
         list[str] | None, typer.Option("--set", help="How the files were saved, as in sheet=Data")
@@ -107,7 +110,8 @@ def init(
     if output.exists():
         raise ConfigError(f"{output} is already there: remove it, or give another --output.")
     with showing_progress("init"):
-        text = starting_configuration(file, claims, output.parent, as_document(changes or []))
+        options = as_document(changes or [])
+        text = starting_configuration(file, claims, transactions, output.parent, options)
     with writing_file(output) as draft:
         draft.write_text(text, encoding="utf-8")
     say(f"{text}\nWrote {output}. Check it, then: lossml run --config {shlex.quote(str(output))}")

@@ -35,6 +35,7 @@ class Outcome:
             "headline": self.headline,
             "warnings": self.findings.warnings,
             "notes": self.findings.notes,
+            "reconciliation": list(map(str, self.findings.accounts)),
             "table": table_state(self.table.head(_LOGGED_ROWS)),
             "rows": len(self.table),
         }

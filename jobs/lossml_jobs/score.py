@@ -18,7 +18,8 @@ from lossml_spark.core.findings import metric_rows
 from lossml_spark.core.formatting import counted
 from lossml_spark.core.frames import col
 from lossml_spark.core.settings import config_folder
-from lossml_spark.sources.screening import REASON, REMARK, ROW, RejectShare, Screening
+from lossml_spark.sources.accounts import REASON, REMARK, Measures
+from lossml_spark.sources.screening import ROW, RejectShare, Screening
 from lossml_spark.warehouse.models import StoredModel
 from lossml_spark.warehouse.run import Run
 
@@ -84,7 +85,7 @@ class ScoreJob(Job):
             }
         )
         screening = Screening(self.max_reject_share)
-        accepted, rows = screening.screen(table, marked)
+        accepted, rows = screening.screen(table, marked, Measures(still_used=None))
         kept = [
             name
             for name in scored.columns

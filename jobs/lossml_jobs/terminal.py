@@ -80,6 +80,8 @@ def show_outcome(job: str, outcome: Outcome, seconds: float) -> None:
     for note in outcome.findings.notes:
         if note not in warnings:
             say(f"- {note}")
+    for account in outcome.findings.accounts:
+        say(f"- {account}.", "dim")
     say(f"Done in {seconds:.0f} s.", "dim")
 
 

@@ -12,6 +12,8 @@ from typing import Literal
 import pandas as pd
 from pyspark.sql import DataFrame
 
+from lossml_spark.core.formatting import money
+
 progress = logging.getLogger("lossml").info
 
 
@@ -23,12 +25,50 @@ class Check:
     message: str
 
 
+@dataclass(frozen=True)
+class Account:
+    """What became of a source's rows, or of one of its amounts. All that was read is in it."""
+
+    source: str
+    measure: str
+    used: float
+    set_aside: dict[str, float]  # by reason
+    rejected: dict[str, float]  # likewise
+
+    @property
+    def read(self) -> float:
+        return self.used + sum(self.set_aside.values()) + sum(self.rejected.values())
+
+    def lines(self) -> list[tuple[str, str | None, float]]:
+        """Each part's name, reason and amount."""
+        return [
+            ("read", None, self.read),
+            ("used", None, self.used),
+            *(("set aside", reason, amount) for reason, amount in self.set_aside.items()),
+            *(("rejected", reason, amount) for reason, amount in self.rejected.items()),
+        ]
+
+    def __str__(self) -> str:
+        """
+        >>> print(Account("claims.csv", "rows", 7, {"dated after as_of": 2}, {"no such policy": 1}))
+        claims.csv, rows: 10 read = 7 used + 2 set aside (dated after as_of) + 1 rejected
+        """
+        shown = "{:,.0f}".format if self.measure == "rows" else money
+        parts = [f"{shown(self.used)} used"]
+        parts += [f"{shown(own)} set aside ({reason})" for reason, own in self.set_aside.items()]
+        if self.rejected:
+            parts.append(f"{shown(sum(self.rejected.values()))} rejected")
+        opening = f"{self.source}, {self.measure}: {shown(self.read)} read"
+        return f"{opening} = {' + '.join(parts)}" if parts[1:] else f"{opening}, all used"
+
+
 class Findings:
     """`notes` has all that there is to tell, in the order found: the warnings are among them."""
 
     def __init__(self, *earlier: "Findings") -> None:
         self.notes: list[str] = []
         self.checks: list[Check] = []
+        self.accounts: list[Account] = []
         for other in earlier:
             self.add(other)
 
@@ -39,6 +79,7 @@ class Findings:
     def add(self, other: "Findings") -> None:
         self.note(*other.notes)
         self.checks += [check for check in other.checks if check not in self.checks]
+        self.accounts += other.accounts
 
     def note(self, *facts: str) -> None:
         self.notes += [fact for fact in dict.fromkeys(facts) if fact not in self.notes]
@@ -64,6 +105,12 @@ class Findings:
         rows = pd.DataFrame(map(asdict, ordered), columns=list(Check.__dataclass_fields__))
         return rows.astype({"figure": float})
 
+    def reconciliation(self) -> pd.DataFrame:
+        """The rows of `<job>_reconciliation`."""
+        rows = [(own.source, own.measure, *line) for own in self.accounts for line in own.lines()]
+        table = pd.DataFrame(rows, columns=["source", "measure", "part", "reason", "amount"])
+        return table.astype({"amount": float})
+
 
 def _plain(figure: float) -> float:
     """NaN is equal to nothing but this one object, so that a repeated check is known as one."""
@@ -88,6 +135,11 @@ class Checked:
     def checks(self) -> pd.DataFrame:
         """Each check's name, level (ok or warning), figure and message."""
         return self.findings.table()
+
+    @property
+    def reconciliation(self) -> pd.DataFrame:
+        """For each source's rows and amounts: read = used + set aside + rejected."""
+        return self.findings.reconciliation()
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from pyspark.sql import Column, DataFrame
+import pandas as pd
 
 from lossml_spark.sources.features import Feature
 from lossml_udfs.arrays import Floats
@@ -12,12 +12,9 @@ SAMPLE_ROWS = 100_000  # enough to place a bin's edge within a few tenths of a p
 
 
 def bin_edges(
-    sample: DataFrame, features: Sequence[Feature], weight: Column, bins: int
+    rows: pd.DataFrame, features: Sequence[Feature], weights: Floats, bins: int
 ) -> list[Floats | None]:
     """Bins of equal weight, from a sample that has f0, f1, ...; None for a feature of levels."""
-    numeric = [f"f{i}" for i, feature in enumerate(features) if feature.numeric]
-    rows = sample.select(weight.alias("weight"), *numeric).toPandas()
-    weights = rows["weight"].to_numpy(float)
     return [
         equiprobable_edges(rows[f"f{i}"].to_numpy(float), weights, bins)
         if feature.numeric

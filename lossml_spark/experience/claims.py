@@ -1,5 +1,6 @@
 """The claims of records: on the same rows, or listed in another table."""
 
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 
 from pyspark.sql import Column, DataFrame, Window
@@ -8,12 +9,19 @@ from pyspark.sql import functions as F
 from lossml_spark.core.errors import ConfigError
 from lossml_spark.core.frames import cached
 from lossml_spark.experience.layout import RecordColumns
+from lossml_spark.sources.accounts import REASON, REMARK, Amount, Measures, usable
 from lossml_spark.sources.claims import read_status, repeated_claim_id
-from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, usable
+from lossml_spark.sources.screening import ROW, Screening
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Fault, Table, first_that_holds, key_names
 
+LOSSES = "losses"
+STRANDED, SETTLED, AVERAGED, IN_CELLS = "stranded", "settled", "averaged", "in_cells"
+_MOST_OF_A_POLICY = 10  # claims on one row: with more, it sums up a cell of policies
+_ON_OPEN = "on open claims"
 _UNPAID = "closed with no payment, not counted"
+_AVERAGED = "with several claims, each taken at their average, which understates sigma"
+_OPEN = "taken as open, with no amount used"
 
 
 def _claim_count(table: Table, name: str) -> tuple[Column, list[Fault]]:
@@ -54,7 +62,7 @@ def own_claims(table: Table, columns: RecordColumns) -> tuple[list[Column], list
             (~is_open & (count > 0) & (total == 0), _UNPAID),
             (
                 settled > 1,
-                "with several claims, each taken at their average, which understates sigma",
+                _AVERAGED,
             ),
         ]
     )
@@ -62,8 +70,22 @@ def own_claims(table: Table, columns: RecordColumns) -> tuple[list[Column], list
         F.when(is_open, count).otherwise(0.0).alias("open"),
         settled.alias("settled"),
         F.when(paid, F.try_divide(total, count) if count_name else total).alias("amount"),
+        total.alias("given"),
         remark.alias(REMARK),
     ], checks
+
+
+def own_measures(others: Sequence[Amount]) -> Measures:
+    """What to reconcile and to check in records that carry their own claims."""
+    given, settled = F.col("given"), F.col("settled")
+    losses = Amount(LOSSES, given, {_ON_OPEN: F.when(F.col("open") > 0, given)})
+    signals = {
+        STRANDED: F.when((F.col("exposure") == 0) & (settled > 0), given),
+        SETTLED: settled,
+        AVERAGED: F.when(settled > 1, settled),
+        IN_CELLS: F.when(settled > _MOST_OF_A_POLICY, settled),
+    }
+    return Measures([*others, losses], None, signals)
 
 
 def attach_claims(
@@ -78,8 +100,15 @@ def attach_claims(
     key, own_key = key_names(len(policy_id)), columns.claim_policy_id or policy_id
     if len(own_key) != len(key):
         raise ConfigError("columns.claim_policy_id must name as many columns as columns.policy_id.")
-    table = open_table(claims, "claims", [*own_key, *(columns.claim_id or ["claim_id"])])
-    known = policies.groupBy(*key).agg(F.min(usable()).alias("accepted"))
+    table = open_table(
+        claims,
+        "claims",
+        [*own_key, *(columns.claim_id or ["claim_id"])],
+        [*own_key, columns.claim_amount],
+    )
+    known = policies.groupBy(*key).agg(
+        F.min(usable()).alias("accepted"), F.max("exposure").alias("exposure")
+    )
     unmatched = first_that_holds(
         [
             (F.col("accepted").isNull(), "no such policy"),
@@ -90,7 +119,11 @@ def attach_claims(
     marked = cached(
         marked.withColumn(REASON, F.coalesce(REASON, repeated_claim_id(), unmatched)), cache
     )
-    accepted, _ = screening.screen(table, marked)
+    losses = Amount(LOSSES, F.col("given"), {_ON_OPEN: F.when(F.col("is_open"), F.col("given"))})
+    measures = Measures(
+        [losses], [_OPEN], {STRANDED: F.when(F.col("exposure") == 0, F.col("amount"))}
+    )
+    accepted, _ = screening.screen(table, marked, measures, remedy=_remedy)
 
     of_policy = Window.partitionBy(*key)
     listed = accepted.select(
@@ -119,6 +152,12 @@ def attach_claims(
     )
 
 
+def _remedy(reasons: Mapping[str, int]) -> str:
+    if "repeated claim id" not in reasons:
+        return ""
+    return "If a claim has several rows, add them up first, as the exposure job does."
+
+
 def _mark_claims(table: Table, columns: RecordColumns, policy_id: list[str]) -> DataFrame:
     table.require("columns.policy_id", *policy_id)
     name = table.require("columns.claim_amount", columns.claim_amount)[0]
@@ -130,12 +169,13 @@ def _mark_claims(table: Table, columns: RecordColumns, policy_id: list[str]) -> 
         checks.append(readable)
     checks += [(fault & ~is_open, why) for fault, why in table.amount_checks(name)]
     amount = F.when(~is_open, table.number(name))
-    remarks = [(amount == 0, _UNPAID), (is_open, "taken as open, with no amount used")]
+    remarks = [(amount == 0, _UNPAID), (is_open, _OPEN)]
     return table.frame.select(
         *table.keys(policy_id),
         table.one_key(claim_id).alias("claim_id"),
         is_open.alias("is_open"),
         amount.alias("amount"),
+        table.number(name).alias("given"),
         table.reason(checks).alias(REASON),
         first_that_holds(remarks).alias(REMARK),
         table.row().alias(ROW),

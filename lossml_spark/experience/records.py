@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
+import pandas as pd
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
@@ -11,11 +12,14 @@ from lossml_spark.core.errors import ConfigError, InputError
 from lossml_spark.core.findings import progress
 from lossml_spark.core.frames import cached
 from lossml_spark.evaluation.splits import draw, row_identity
-from lossml_spark.experience.claims import attach_claims, claims_counted, own_claims
+from lossml_spark.experience.bins import SAMPLE_ROWS
+from lossml_spark.experience.checks import check_repeated_exposure, check_stranded_losses
+from lossml_spark.experience.claims import attach_claims, claims_counted, own_claims, own_measures
 from lossml_spark.experience.features import choose_features
 from lossml_spark.experience.layout import Layout, RecordColumns, with_role
+from lossml_spark.sources.accounts import REASON, Amount, Measures
 from lossml_spark.sources.features import Feature
-from lossml_spark.sources.screening import REASON, ROW, Screening
+from lossml_spark.sources.screening import ROW, Screening
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Fault, Table, key_names
 
@@ -32,6 +36,7 @@ class Records:
     features: list[Feature]
     table: Table
     rows: int
+    has_premium: bool
     screening: Screening
 
 
@@ -48,9 +53,8 @@ def read_records(
     `checks` are further reasons to reject a record.
     """
     columns = layout.columns
-    table = open_table(
-        records, "records", [*(columns.policy_id or ["policy_id"]), *layout.categorical]
-    )
+    text = [*(columns.policy_id or ["policy_id"]), *layout.categorical]
+    table = open_table(records, "records", text, [columns.exposure, *(layout.features or [])])
     progress("Checking records")
     features = choose_features(table, layout) if known is None else known
     table.require("features", *(feature.name for feature in features if feature))
@@ -59,18 +63,25 @@ def read_records(
     claim_values, claim_checks = (
         own_claims(table, columns) if claims is None else claims_counted(table, columns)
     )
+    if not columns.annual_premium and not columns.premium:
+        columns = columns.model_copy(
+            update={"premium": next(iter(with_role(table, "premium")), None)}
+        )
+    has_premium = bool(columns.premium or columns.annual_premium)
     marked = _mark(table, columns, features, policy_id, claim_values, [*checks, *claim_checks])
 
     screening = Screening(layout.max_reject_share)
+    amounts = [Amount("exposure", F.col("exposure"))]
+    amounts += [Amount("premium", F.col("premium"))] * has_premium
     if claims is None:
-        frame, rows = screening.screen(table, marked)
+        frame, rows = screening.screen(table, marked, own_measures(amounts))
     else:
         if not policy_id:
             raise ConfigError("columns.policy_id is needed to match claims to their policies.")
         repeated = F.count("*").over(Window.partitionBy(*key)) > 1
         why = f"{', '.join(policy_id)} is repeated, so claims cannot be matched"
         marked = cached(marked.withColumn(REASON, F.coalesce(REASON, F.when(repeated, why))), cache)
-        _, rows = screening.screen(table, marked)
+        _, rows = screening.screen(table, marked, Measures(amounts))
         frame = attach_claims(marked, claims, columns, policy_id, screening, cache)
 
     values = [f"f{i}" for i in range(len(features))]
@@ -79,8 +90,21 @@ def read_records(
     frame = frame.select(*values, draw(layout.seed, identity).alias("draw"))
     if claims is not None or not key:  # or else each pass would repeat a shuffle
         frame = cached(frame, cache)
+    if not with_role(table, "policy_id"):  # the exposure job's own records are sound
+        check_stranded_losses(screening.findings, table.name, screening.tallies[-1])
+        if key and claims is None:
+            check_repeated_exposure(screening.findings, table.name, frame, len(features))
     described = [feature or Feature("", numeric=True) for feature in features]
-    return Records(frame, described, table, rows, screening)
+    return Records(frame, described, table, rows, has_premium, screening)
+
+
+def sample_policies(records: Records, most_share: float) -> pd.DataFrame:
+    """The rows of the policies with the lowest draws: draw, exposure, claims and the features."""
+    share = min(most_share, SAMPLE_ROWS / records.rows)
+    features = [f"f{i}" for i in range(len(records.features))]
+    claims = (F.col("open") + F.col("settled")).alias("claims")
+    sample = records.frame.where(F.col("draw") < share)
+    return sample.select("draw", "exposure", claims, *features).toPandas()
 
 
 def no_amounts(records: Records) -> InputError:
@@ -108,8 +132,8 @@ def _mark(
         premium = table.number(*table.require("columns.premium", name))
         if columns.premium and table.find(name) in with_role(table, "feature"):
             raise ConfigError(
-                f"{name} is repeated on each of a policy's records: name it as "
-                f"columns.annual_premium."
+                f"{name} is repeated on each of a policy's records: map it as the exposure "
+                "job's columns.written_premium or, if it is for a year, as columns.annual_premium."
             )
         premium = premium * exposure if columns.annual_premium else premium
         checks += table.number_checks(name)

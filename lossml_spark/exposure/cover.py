@@ -1,92 +1,169 @@
 """From policy rows to spells: unbroken stretches of cover with the same features."""
 
-from datetime import date
-
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
-from lossml_spark.core.frames import col
-from lossml_spark.exposure.layout import ExposureColumns
-from lossml_spark.sources.screening import REASON, REMARK, ROW, usable
-from lossml_spark.sources.table import Table, first_that_holds, key_names
+from lossml_spark.exposure import transactions
+from lossml_spark.exposure.policies import as_given
+from lossml_spark.exposure.settings import ExposureSettings
+from lossml_spark.exposure.transactions import CANCELLATIONS, FOREVER, OPENINGS, is_kind
+from lossml_spark.sources.accounts import REASON, REMARK, usable
+from lossml_spark.sources.screening import ROW
+from lossml_spark.sources.table import first_that_holds, key_names
+
+SAME_START = "another row of the policy has the same"
+ENDS_SOONER = "taken over by a later row that ends sooner; cover ends with that row"
+_OVERLAPPED = "overlapped by a later row, which takes over from its start"
+_IN_FORCE = "with no end date, taken as still in force"
+STILL_USED = (ENDS_SOONER, _OVERLAPPED, _IN_FORCE)
+# The flags that `mark_policies` adds for the checks.
+SIGNALS = ("overlaps", "off_by_a_day", "empty_in_cover")
 
 
-def read_policies(
-    table: Table, columns: ExposureColumns, features: list[str], inclusive: bool
-) -> DataFrame:
-    """Every policy row as key, start, end and features, with a reason where it is unreadable."""
-    first, last = table.date(columns.start_date), table.date(columns.end_date)
-    reason = table.reason(
-        [
-            *table.key_checks(columns.policy_id),
-            *table.date_checks(columns.start_date),
-            *table.date_checks(columns.end_date),
-            (last < first, f"{columns.end_date} is before {columns.start_date}"),
-        ]
-    )
-    return table.frame.select(
-        *table.keys(columns.policy_id),
-        F.unix_date(first).alias("start"),
-        (F.unix_date(last) + int(inclusive)).alias("end"),
-        F.struct(*(col(name).alias(f"f{i}") for i, name in enumerate(features))).alias("features"),
-        reason.alias(REASON),
-        F.when(reason.isNotNull(), table.row()).alias(ROW),
-    )
-
-
-def first_day_after(as_of: date) -> Column:
-    return F.unix_date(F.lit(as_of)) + 1
-
-
-def mark_policies(
-    rows: DataFrame, columns: ExposureColumns, features: list[str], as_of: date, inclusive: bool
-) -> DataFrame:
+def mark_policies(rows: DataFrame, settings: ExposureSettings, features: list[str]) -> DataFrame:
     """Set each row against its policy's others.
 
-    `earns` marks the rows that give cover, and their `end` allows for later rows and `as_of`.
+    `earns` marks the rows that give cover. Their `start` and `end` then allow for the study's
+    dates, later rows and cancellations; `written_from` and `written_to` are those that were given.
     """
-    key = key_names(len(columns.policy_id))
-    start, end, horizon = F.col("start"), F.col("end"), first_day_after(as_of)
-    rows = rows.withColumn("idle", ~usable() | (end == start) | (start >= horizon))
+    key = key_names(len(settings.columns.policy_id))
+    if settings.has_transactions:
+        rows = transactions.place_in_terms(rows, key, settings)
+    elif settings.columns.sequence:
+        rows = rows.withColumn("order", F.col("sequence"))
+    order = ["start", "order"] if "order" in rows.columns else ["start"]
+    rows = _reject_clashes(rows, key, order, settings, features)
 
-    in_order = Window.partitionBy(*key).orderBy("idle", "start")
+    in_order = Window.partitionBy(*key).orderBy("acts", *order)
+    if settings.has_transactions:
+        rows = transactions.mark_lapses(rows, key, in_order, len(features))
+    if settings.columns.cancel_date:
+        rows = rows.withColumn("cancelled", _cancelled(key, order, settings))
+    rows = _with_neighbours(rows, in_order, settings)
+
+    start = F.greatest(F.col("start"), F.lit(settings.first_day))
+    ends = [F.col("end"), F.col("next_start"), F.lit(settings.horizon)]
+    end = F.least(*ends, *([F.col("cancelled")] if settings.columns.cancel_date else []))
+    earns = F.col("acts") & (start < end)
+    changes = {
+        REMARK: _remark(settings),
+        **_signals(settings),
+        "earns": earns & ~F.col("lapsed") if settings.has_transactions else earns,
+        "start": start,
+        "end": end,
+    }
+    if not settings.has_transactions:
+        changes["term_start"] = F.col("start")
+    if settings.columns.written_premium:
+        changes |= {"written_from": F.col("start"), "written_to": F.col("end")}
+    working = ["idle", "acts", "lapsed", "order", "next_start", "next_end", "next_kind", "last_end"]
+    return rows.withColumns(changes).drop(*working)
+
+
+def _reject_clashes(
+    rows: DataFrame,
+    key: list[str],
+    order: list[str],
+    settings: ExposureSettings,
+    features: list[str],
+) -> DataFrame:
+    """Add `acts`, which marks the rows that take over from the one before."""
+    start, end = F.col("start"), F.col("end")
+    is_empty = end == start
+    if settings.has_transactions:
+        is_empty = (is_empty & ~is_kind(*CANCELLATIONS)) | is_kind("premium_only", "ignore")
+    rows = rows.withColumn("idle", ~usable() | is_empty | (start >= settings.horizon))
+
+    in_order = Window.partitionBy(*key).orderBy("idle", *order)
     same_start = in_order.rangeBetween(Window.currentRow, Window.currentRow)
-    terms = F.struct(end, "features")
-    clash = ~F.col("idle") & (F.min(terms).over(same_start) != F.max(terms).over(same_start))
-    repeat = ~F.col("idle") & (F.lag(start).over(in_order) == start)
+    terms = F.struct(end, "features", *(["cancelled"] if settings.columns.cancel_date else []))
+    clash = F.min(terms).over(same_start) != F.max(terms).over(same_start)
+    # Rows that differ in their premium alone are parts of one transaction.
+    alike = [*order, "premium"] if settings.columns.written_premium else order
+    copies = Window.partitionBy(*key).orderBy("idle", *alike)
+    repeat = F.lag(F.struct("idle", *alike)).over(copies) == F.struct("idle", *alike)
     conflict = first_that_holds(
+        [(clash, f"{SAME_START} {settings.columns.start_date}"), (repeat, "repeats another row")]
+    )
+    rows = rows.withColumn(REASON, F.coalesce(REASON, F.when(~F.col("idle"), conflict)))
+    row = F.coalesce(ROW, F.when(~usable(), as_given(rows, settings, features)))
+    return rows.withColumns({ROW: row, "acts": usable() & ~F.col("idle")})
+
+
+def _cancelled(key: list[str], order: list[str], settings: ExposureSettings) -> Column:
+    """The day in a column of cancellation dates, which may stand on a term's last row alone."""
+    of_term = Window.partitionBy(*key, "end").orderBy(*order)
+    later = of_term.rowsBetween(Window.currentRow, Window.unboundedFollowing)
+    day = F.coalesce("cancelled", F.min(F.when(usable(), F.col("cancelled"))).over(later))
+    if not settings.has_transactions:
+        return day
+    whole = of_term.rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
+    has_own_row = F.max(usable() & is_kind(*CANCELLATIONS)).over(whole)
+    return F.when(~has_own_row, day)
+
+
+def _with_neighbours(
+    rows: DataFrame, in_order: WindowSpec, settings: ExposureSettings
+) -> DataFrame:
+    acts = F.col("acts")
+    found = {f"next_{name}": F.when(acts, F.lead(name).over(in_order)) for name in ("start", "end")}
+    if settings.has_transactions:
+        found["next_kind"] = F.when(acts, F.lead("kind").over(in_order))
+    whole = in_order.rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
+    found["last_end"] = F.max(F.when(acts, F.col("end"))).over(whole)
+    return rows.withColumns(found)
+
+
+def _is_overlapped(settings: ExposureSettings) -> Column:
+    """Whether the next row cuts this one's cover short, without being a cancellation."""
+    end = F.col("end")
+    if settings.columns.cancel_date:
+        end = F.least(end, F.col("cancelled"))
+    overlaps = F.col("next_start") < end
+    if settings.has_transactions:
+        overlaps &= ~F.col("lapsed") & ~F.col("next_kind").isin(*CANCELLATIONS)
+    return overlaps
+
+
+def _remark(settings: ExposureSettings) -> Column:
+    start, end, overlapped = F.col("start"), F.col("end"), _is_overlapped(settings)
+    is_empty, is_expected, remarks = end == start, F.lit(False), []
+    if settings.columns.written_premium:
+        is_empty &= F.col("premium") == 0
+    if settings.has_transactions:
+        is_empty &= is_kind(*OPENINGS)
+        is_expected = ~F.col("next_kind").isin(*OPENINGS)
+        remarks.append((is_kind("ignore"), "of a type to ignore"))
+    remarks.append((start >= settings.horizon, "starting after as_of, with nothing earned"))
+    if settings.from_date:
+        is_over = F.greatest(end, start + 1) <= settings.first_day
+        remarks.append((is_over, "ending before from_date, with nothing earned"))
+    return first_that_holds(
         [
-            (clash, f"another row of the policy has the same {columns.start_date}"),
-            (repeat, "repeats another row"),
+            *remarks,
+            (is_empty, "ending on the start date, with nothing earned"),
+            (end == FOREVER, _IN_FORCE),
+            (overlapped & (F.col("next_end") < end), ENDS_SOONER),
+            (overlapped & ~is_expected, _OVERLAPPED),
         ]
-    )
-    as_given = F.struct(
-        *(F.col(k).alias(name) for name, k in zip(columns.policy_id, key, strict=True)),
-        F.date_from_unix_date(start).alias(columns.start_date),
-        F.date_from_unix_date(end - int(inclusive)).alias(columns.end_date),
-        *(F.col(f"features.f{i}").alias(name) for i, name in enumerate(features)),
-    )
-    rows = rows.withColumn(REASON, F.coalesce(F.col(REASON), conflict)).withColumns(
-        {
-            ROW: F.coalesce(F.col(ROW), F.when(~usable(), F.to_json(as_given))),
-            "earns": usable() & ~F.col("idle"),
-        }
     )
 
-    earning = Window.partitionBy(*key).orderBy("earns", "start")
-    next_start, next_end = F.lead(start).over(earning), F.lead(end).over(earning)
-    remark = first_that_holds(
-        [
-            (start >= horizon, "starting after as_of, with nothing earned"),
-            (end == start, "ending on the start date, with nothing earned"),
-            (
-                next_end < end,
-                "taken over by a later row that ends sooner; cover ends with that row",
-            ),
-            (next_start < end, "overlapped by a later row, which takes over from its start"),
-        ]
-    )
-    return rows.withColumns({REMARK: remark, "end": F.least(end, next_start, horizon)}).drop("idle")
+
+def _signals(settings: ExposureSettings) -> dict[str, Column]:
+    start, end, following = F.col("start"), F.col("end"), F.col("next_start")
+    if settings.last_days:
+        off_by_a_day = following == end - 1
+    else:
+        off_by_a_day = (following == end + 1) | (end - start == 364) & following.isNull()
+    is_empty = end == start + settings.last_days
+    if settings.has_transactions:
+        off_by_a_day &= is_kind(*OPENINGS)
+        is_empty &= is_kind(*OPENINGS)
+    empty_in_cover = is_empty & (end < F.col("last_end"))
+    if settings.last_days:  # a day's cover is real, unless it cuts another row short
+        empty_in_cover &= following.isNull()
+    flags = [_is_overlapped(settings), off_by_a_day, empty_in_cover]
+    return dict(zip(SIGNALS, flags, strict=True))
 
 
 def spells(policies: DataFrame, key: list[str]) -> DataFrame:

@@ -5,30 +5,32 @@ first day, a claim on the day after it. The next claim closes the piece, or else
 Days are whole numbers since 1970, and intervals are half open.
 """
 
-from typing import Literal
-
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from lossml_spark.exposure.layout import DAYS_PER_YEAR
+from lossml_spark.exposure.layout import DAYS_PER_YEAR, EARNED_PREMIUM, INCURRED, ROLE
+from lossml_spark.exposure.settings import ExposureSettings, Period
 from lossml_spark.sources.table import union
 
-Period = Literal["month", "quarter", "year"]
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
-_CLAIM = "struct<day:int,claim_id:string,claim_status:string,claim_amount:double>"
+_CLAIM = "struct<claim_id:string,claim_status:string,claim_amount:double,incurred:double>"
 
 
 def cut_at_claims(spells: DataFrame, claims: DataFrame | None, key: list[str]) -> DataFrame:
-    """Pieces of cover, each with the claim that closes it and the count of claims before it."""
+    """Pieces of cover, each with its `spell`, the claim that closes it and the claims before it."""
+    spell = F.struct(*(name for name in spells.columns if name not in (*key, "start")))
     if claims is None:
-        return spells.withColumns({"claim": F.lit(None).cast(_CLAIM), "prior_claims": F.lit(0)})
-    claim = F.struct("day", "claim_id", "claim_status", "claim_amount")
+        none = [F.lit(None).cast(_CLAIM).alias("claim"), F.lit(0).alias("prior_claims")]
+        return spells.select(*key, "start", "end", spell.alias("spell"), *none)
+    # Claims of one day are most often one accident's, so none is prior to another.
+    earlier = F.rank().over(Window.partitionBy(*key).orderBy("day")) - 1
+    claim = F.struct(
+        "day", "claim_id", "claim_status", "claim_amount", "incurred", earlier.alias("earlier")
+    )
     events = union(
         [
-            spells.select(
-                *key, F.col("start").alias("day"), F.struct("end", "features").alias("spell")
-            ),
-            claims.where("counts").select(*key, "day", claim.alias("claim")),
+            spells.select(*key, F.col("start").alias("day"), spell.alias("spell")),
+            claims.select(*key, "day", claim.alias("claim")),
         ]
     )
     timeline = Window.partitionBy(*key).orderBy("day", F.col("claim").asc_nulls_first())
@@ -39,17 +41,18 @@ def cut_at_claims(spells: DataFrame, claims: DataFrame | None, key: list[str]) -
         F.last("spell", ignorenulls=True).over(so_far).alias("spell"),
         # A counted claim lies in cover, so one that comes next is in this same spell.
         F.lead("claim").over(timeline).alias("claim"),
-        F.count("claim").over(so_far).cast("int").alias("prior_claims"),
+        F.count("claim").over(so_far).cast("int").alias("so_far"),
     )
     end = F.coalesce(F.col("claim.day") + 1, F.col("spell.end"))
+    prior = F.coalesce("claim.earlier", "so_far")
     return pieces.select(
-        *key, "start", end.alias("end"), "spell.features", "claim", "prior_claims"
+        *key, "start", end.alias("end"), "spell", "claim", prior.alias("prior_claims")
     ).where((F.col("start") < F.col("end")) | F.col("claim").isNotNull())
 
 
-def cut_at_periods(pieces: DataFrame, period: Period) -> tuple[DataFrame, list[Column]]:
+def cut_at_periods(pieces: DataFrame, settings: ExposureSettings) -> tuple[DataFrame, list[Column]]:
     """One row per piece and period, and the columns of its exposure record."""
-    months = _MONTHS[period]
+    months = _MONTHS[settings.period]
 
     def index(day: Column) -> Column:
         date = F.date_from_unix_date(day)
@@ -70,10 +73,10 @@ def cut_at_periods(pieces: DataFrame, period: Period) -> tuple[DataFrame, list[C
     )
     claim = F.when(F.col("to") == F.col("end"), F.col("claim"))
     days = F.col("to") - F.col("from")
-    return rows, [
+    record = [
         F.date_from_unix_date("from").alias("start_date"),
         F.date_from_unix_date("to").alias("end_date"),
-        _label(number, period).alias("period"),
+        _label(number, settings.period).alias("period"),
         days.alias("days"),
         (days / DAYS_PER_YEAR).alias("exposure"),
         F.col("prior_claims"),
@@ -81,6 +84,13 @@ def cut_at_periods(pieces: DataFrame, period: Period) -> tuple[DataFrame, list[C
         F.coalesce(claim["claim_status"], F.lit("none")).alias("claim_status"),
         claim["claim_amount"].alias("claim_amount"),
     ]
+    if settings.columns.has_reserves:
+        record.append(claim["incurred"].alias(INCURRED, metadata={ROLE: "incurred"}))
+    if settings.columns.written_premium:
+        is_last = (F.col("to") == F.col("spell.end")) & (days > 0)
+        earned = F.col("spell.rate") * days + F.when(is_last, F.col("spell.kept")).otherwise(0.0)
+        record.append(earned.alias(EARNED_PREMIUM, metadata={ROLE: "premium"}))
+    return rows, record
 
 
 def _label(number: Column, period: Period) -> Column:

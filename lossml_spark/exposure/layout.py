@@ -1,7 +1,6 @@
-"""The columns of the exposure job's input and output."""
+"""The columns and tables that the exposure job writes."""
 
-from lossml_spark.core.settings import Names, Settings
-
+RECORDS, HISTORIES = "exposure_records", "exposure_claim_histories"
 DAYS_PER_YEAR = 365.25
 # Columns whose value depends on whether the record ended in a claim.
 OUTCOME_COLUMNS = (
@@ -14,17 +13,7 @@ OUTCOME_COLUMNS = (
     "claim_amount",
 )
 RECORD_COLUMNS = (*OUTCOME_COLUMNS, "period", "prior_claims", "run_id")
-# Column metadata by which later jobs find the key and the features of exposure records.
+# Records have these only where the extracts give premiums, and reserves.
+EARNED_PREMIUM, INCURRED = "earned_premium", "claim_incurred"
+# Column metadata by which later jobs find the policy_id, each feature, the premium and incurred.
 ROLE = "lossml.role"
-
-
-class ExposureColumns(Settings):
-    policy_id: Names = ["policy_id"]
-    start_date: str = "start_date"
-    end_date: str = "end_date"
-    claim_policy_id: Names | None = None
-    claim_id: Names | None = None
-    claim_date: str = "claim_date"
-    claim_amount: str = "claim_amount"
-    claim_status: str | None = None
-    close_date: str | None = None

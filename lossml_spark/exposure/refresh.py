@@ -1,33 +1,34 @@
 """Bring a warehouse's exposure records up to date, rebuilding only the policies that need it.
 
 Those are the ones that changed, and any with a reject, so that the rejects table comes out whole.
-The summary's counts for the others are kept from run to run.
+What the others add to the summary and the reconciliation is kept from run to run.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from itertools import chain
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from pyspark.sql import Column, DataFrame
+import pandas as pd
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lossml_spark.core.findings import Findings, progress
 from lossml_spark.core.frames import numbers
 from lossml_spark.core.session import sending_narrow_rows
-from lossml_spark.exposure import steps
+from lossml_spark.exposure import steps, totals
 from lossml_spark.exposure.changes import compared, policy_hash
+from lossml_spark.exposure.layout import HISTORIES, RECORDS
 from lossml_spark.exposure.settings import ExposureSettings
-from lossml_spark.exposure.steps import Book, Rows
-from lossml_spark.sources.screening import REASON, REMARK, Whole, usable
-from lossml_spark.sources.source import Input
+from lossml_spark.exposure.steps import Book, Extracts, Part
+from lossml_spark.sources.accounts import REASON, REMARK, ROWS, Tally, sums_by_fate, usable
 from lossml_spark.sources.table import union
 from lossml_spark.warehouse.run import Run
 from lossml_udfs.arrays import Ints
 
-RECORDS = "exposure_records"
 _DIGESTS, _REMARKS = "exposure_digests", "exposure_remarks"
 WORKING_TABLES = (_DIGESTS, _REMARKS)
 _MOST_MERGED = 0.5  # past this share of the policies, a merge costs more than it saves
@@ -36,55 +37,78 @@ _FEW = 50_000
 
 
 class _Stale(NamedTuple):
-    """The policies to rebuild; the others' remarks; and the counts of policy rows and claims."""
+    """The policies to rebuild; the others' remarks; and the count of all policy rows."""
 
     hashes: Ints
     policies: DataFrame
     other_remarks: DataFrame
-    rows: list[int]
+    policy_rows: int
 
-    def wholes(self) -> list[Whole]:
-        counts = self.other_remarks.groupBy("source", "remark").count().collect()
-        return [
-            Whole(total, {remark: n for own, remark, n in counts if own == source})
-            for source, total in enumerate(self.rows)
-        ]
+    def among(self, rows: DataFrame, key: list[str], how: str) -> DataFrame:
+        hashed = rows.select("*", policy_hash(key))
+        return hashed.join(self.policies, "policy_hash", how).drop("policy_hash")
 
 
 def refresh(
-    settings: ExposureSettings, policies: Input, claims: Input | None, run: Run
-) -> Findings:
-    """Write the records and rejects that a full build would give, and return its findings."""
-    book, policy = steps.read(settings, policies, claims), policy_hash(settings)
-    with sending_narrow_rows(run.spark):
-        run.write(_DIGESTS, compared(settings, book, run.read_last(_DIGESTS)))
-    stale, renamed = _find_stale(run), Findings()
+    settings: ExposureSettings, extracts: Extracts, run: Run, *, incremental: bool
+) -> tuple[Findings, pd.DataFrame]:
+    """Write the tables that a full build would give; return its findings and quarterly totals."""
+    book, stale = steps.read(settings, extracts), None
+    if incremental:
+        with sending_narrow_rows(run.spark):
+            run.write(_DIGESTS, compared(book, run.read_last(_DIGESTS)))
+        stale = _find_stale(run)
     # Planning these small steps takes as long as running them, so they go side by side.
     with ExitStack() as cache, ThreadPoolExecutor() as beside:
-        wholes = beside.submit(stale.wholes if stale else list)
-        book = steps.mark(settings, _only(book, stale, settings) if stale else book, cache)
-        planning = beside.submit(steps.cut, settings, book, renamed)
-        screening = steps.screen(settings, book, *wholes.result())
-        run.write_checks(screening.findings)
-        remarks = chain(_remarks(book, policy), [stale.other_remarks] if stale else [])
-        small = [
-            beside.submit(lambda: run.write(_REMARKS, union(remarks))),
-            beside.submit(run.write, "exposure_rejects", screening.rejects),
-        ]
-        records = planning.result()
-        if stale is None:
-            run.write(RECORDS, records)
-        elif len(stale.hashes) or not run.is_intact(RECORDS):
-            key = records.columns[: len(settings.columns.policy_id)]
-            run.merge(RECORDS, key, stale.hashes, records)
-        else:
-            run.carry(RECORDS)
-        for write in small:
+        book = steps.mark(_only(book, stale) if stale else book, cache)
+        planning = beside.submit(steps.records, book)
+        parts = steps.parts(book)
+        screening = steps.screen(book, _tallies(parts, stale, beside) if stale else None)
+        findings, records = screening.findings, planning.result()
+        if stale:
+            findings.note(f"Refreshed: {len(stale.hashes):,} of the policies were rebuilt.")
+        conclude = partial(_conclude, run, book, findings)
+        quarters = conclude(_as_they_will_be(run, book, records, stale)) if run.strict else None
+
+        progress("Cutting records")
+        small: list[Callable[[], None]] = [lambda: run.write("exposure_rejects", screening.rejects)]
+        if incremental:
+            small.append(lambda: run.write(_REMARKS, _remarks(book, parts, stale)))
+        if book.lines is not None:
+            small.append(lambda: _put(run, HISTORIES, steps.claim_histories(book), book, stale))
+        writes = list(map(beside.submit, small))
+        _put(run, RECORDS, records, book, stale)
+        for write in writes:
             write.result()
-    findings = Findings(screening.findings, renamed)
-    if stale:
-        findings.note(f"Refreshed: {len(stale.hashes):,} of the policies were rebuilt.")
-    return findings
+    return findings, conclude(run.written(RECORDS)) if quarters is None else quarters
+
+
+def _conclude(run: Run, book: Book, findings: Findings, records: DataFrame) -> pd.DataFrame:
+    """The last checks are cheapest on the written records, but a strict run needs them first."""
+    quarters = totals.by_quarter(records, book.settings)
+    if quarters.empty:
+        raise steps.no_cover(book)
+    totals.check_totals(findings, quarters, book.settings, has_claims=book.lines is not None)
+    run.write_checks(findings)
+    return quarters
+
+
+def _as_they_will_be(run: Run, book: Book, records: DataFrame, stale: _Stale | None) -> DataFrame:
+    last = run.read_last(RECORDS)
+    if stale is None or last is None:
+        return records
+    return union([stale.among(last, records.columns[: len(book.key)], "left_anti"), records])
+
+
+def _put(run: Run, table: str, rows: DataFrame | None, book: Book, stale: _Stale | None) -> None:
+    if rows is None:
+        return
+    if stale is None:
+        run.write(table, rows)
+    elif len(stale.hashes) or not run.is_intact(table):
+        run.merge(table, rows.columns[: len(book.key)], stale.hashes, rows)
+    else:
+        run.carry(table)
 
 
 def _find_stale(run: Run) -> _Stale | None:
@@ -94,32 +118,62 @@ def _find_stale(run: Run) -> _Stale | None:
         return None
     progress("Finding what changed")
     buckets = run.written(_DIGESTS).coalesce(1)
-    sizes = [F.col("policies"), F.size("stale"), F.col("policy_rows"), F.col("claim_rows")]
-    policies, changed, *rows = buckets.agg(*map(F.sum, sizes)).collect()[0]
+    sizes = [F.col("policies"), F.size("stale"), F.col("policy_rows")]
+    policies, changed, rows = buckets.agg(*map(F.sum, sizes)).collect()[0]
     if not policies or changed > min(_MOST_MERGED * policies, _MOST_STALE):
         return None
-    rejected = remarks.where("remark IS NULL").coalesce(1).agg(F.collect_set("policy"))
+    rejected = remarks.where("rejected").coalesce(1).agg(F.collect_set("policy_hash"))
     found = buckets.select("stale").union(rejected).collect()
     hashes = np.unique(np.concatenate([np.array(own, np.int64) for (own,) in found]))
-    stale = numbers(run.spark, "policy", hashes)
-    return _Stale(hashes, stale, remarks.join(stale, "policy", "left_anti").drop("run_id"), rows)
+    stale = numbers(run.spark, "policy_hash", hashes)
+    others = remarks.join(stale, "policy_hash", "left_anti").drop("run_id")
+    return _Stale(hashes, stale, others, rows)
 
 
-def _only(book: Book, stale: _Stale, settings: ExposureSettings) -> Book:
-    is_few = len(stale.hashes) < _FEW
-
-    def of(part: Rows) -> Rows:
-        hashed = part.frame.select("*", policy_hash(settings))
-        chosen = hashed.join(stale.policies, "policy", "left_semi").drop("policy")
+def _only(book: Book, stale: _Stale) -> Book:
+    def of(rows: DataFrame) -> DataFrame:
+        chosen = stale.among(rows, book.key, "left_semi")
         # In one partition, the later steps need no shuffle.
-        return Rows(part.table, chosen.repartition(1) if is_few else chosen)
+        return chosen.repartition(1) if len(stale.hashes) < _FEW else chosen
 
-    return Book(book.features, of(book.policies), book.claims and of(book.claims))
+    lines = None if book.lines is None else of(book.lines)
+    return replace(book, policies=of(book.policies), lines=lines)
 
 
-def _remarks(book: Book, policy: Column) -> Iterator[DataFrame]:
-    """A row for each remark and, with a null one, for each reject. Source 1 is the claims."""
-    for source, part in enumerate(book.parts):
-        noted = part.frame.where(F.coalesce(REASON, REMARK).isNotNull())
-        remark = F.when(usable(), F.col(REMARK))
-        yield noted.select(policy, F.lit(source).alias("source"), remark.alias("remark"))
+def _tallies(parts: list[Part], stale: _Stale, beside: ThreadPoolExecutor) -> list[Tally]:
+    """Of the whole extracts: the rebuilt rows, and what was kept of the others."""
+
+    def kept(source: int) -> pd.DataFrame:
+        names = parts[source].measures.figures()
+        figures = {name: F.col("figures")[i] for i, name in enumerate(names)}
+        rows = stale.other_remarks.where(F.col("source") == source)
+        fates = {REASON: F.lit(None).cast("string"), REMARK: F.col("remark")}
+        return sums_by_fate(rows.withColumns(fates), figures)
+
+    others = [beside.submit(kept, source) for source in range(len(parts))]
+    sums = [[sums_by_fate(part.rows, part.measures.figures())] for part in parts]
+    for own, other in zip(sums, others, strict=True):
+        own.append(other.result())
+    plain = stale.policy_rows - sum(own[ROWS].sum() for own in sums[0])
+    sums[0].append(pd.DataFrame({ROWS: [plain]}))
+    return [Tally(part.measures, *own) for part, own in zip(parts, sums, strict=True)]
+
+
+def _remarks(book: Book, parts: list[Part], stale: _Stale | None) -> DataFrame:
+    """Each row's fate and figures. Source 0 is the policies, whose plain rows are left out."""
+    found = [stale.other_remarks] if stale else []
+    for source, part in enumerate(parts):
+        figures, rows = list(part.measures.figures().values()), part.rows
+        if source == 0:
+            has_figure = F.greatest(*map(F.abs, figures)) > 0
+            rows = rows.where(F.coalesce(REASON, REMARK).isNotNull() | has_figure)
+        found.append(
+            rows.select(
+                policy_hash(book.key),
+                F.lit(source).alias("source"),
+                (~usable()).alias("rejected"),
+                F.col(REMARK).alias("remark"),
+                F.array(*figures).cast("array<double>").alias("figures"),
+            )
+        )
+    return union(found)

@@ -15,8 +15,15 @@ from lossml_spark.core.formatting import counted
 from lossml_spark.core.frames import cached
 from lossml_spark.core.settings import suggestion
 from lossml_spark.experience.checks import check_open_claims
+from lossml_spark.experience.giveaways import check_giveaways
 from lossml_spark.experience.layout import Layout, RecordColumns, with_role
-from lossml_spark.experience.records import Records, capped, no_amounts, read_records
+from lossml_spark.experience.records import (
+    Records,
+    capped,
+    no_amounts,
+    read_records,
+    sample_policies,
+)
 from lossml_spark.premium.settings import PremiumSettings
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Fault
@@ -108,6 +115,7 @@ def read_book(
         )
 
     findings = read.screening.findings
+    check_giveaways(findings, sample_policies(read, 1.0), read.features)
     if idle:
         findings.note(f"{read.table.name}: {counted(idle, 'row')} with no exposure, not used.")
     fact = (
@@ -128,9 +136,8 @@ def _read(
 ) -> Records:
     """The layouts are those that a risk tree takes, with a few more checks."""
     columns = settings.columns
-    table = open_table(
-        records, "records", [*(columns.policy_id or ["policy_id"]), *settings.categorical]
-    )
+    text = [*(columns.policy_id or ["policy_id"]), *settings.categorical]
+    table = open_table(records, "records", text, [columns.exposure, *(settings.features or [])])
     built = with_role(table, "feature")
     features = (
         settings.features

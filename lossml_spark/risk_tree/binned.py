@@ -44,12 +44,11 @@ class Binned:
         settings: TreeSettings,
         cache: ExitStack | None,
     ) -> None:
-        has_premium = settings.columns.premium or settings.columns.annual_premium
         numbers = [F.col(f"f{i}") for i, bounds in enumerate(edges) if bounds is not None]
         numbers += [F.col("exposure"), settings.split(F.col("draw")).cast("double")]
         claims = F.array("open", "settled", "amount", F.col("records").cast("double"))
         rows = records.frame.select(
-            F.array(*numbers, *(["premium"] if has_premium else [])).alias("numbers"),
+            F.array(*numbers, *(["premium"] if records.has_premium else [])).alias("numbers"),
             F.when((F.col("open") + F.col("settled") > 0) | (F.col("records") == 0), claims).alias(
                 "claims"
             ),

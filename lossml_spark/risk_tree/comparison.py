@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lossml_spark.core.errors import InputError
-from lossml_spark.core.findings import progress
+from lossml_spark.core.findings import Findings, progress
 from lossml_spark.core.frames import cached, is_connect
 from lossml_spark.evaluation.splits import uniform
 from lossml_spark.experience.records import Records, capped
@@ -49,7 +49,9 @@ def off_the_shelf(
 ) -> Iterator[tuple[str, Trained]]:
     """MLlib's frequency, severity and pure premium trees, with as many leaves as ProbE's."""
     if is_connect(records.frame):
-        probe.notes.append("MLlib's trees are left out: they need a session without Spark Connect.")
+        probe.findings.note(
+            "MLlib's trees are left out: they need a session without Spark Connect."
+        )
         return
     totals = probe.tally.totals([TRAIN, VALIDATION]).sum()
     claims = totals["open"] + totals["settled"]
@@ -74,14 +76,14 @@ def off_the_shelf(
             rows = not_test.where(chosen).withColumn("label", label).repartition(8, "draw")
             rows = cached(rows.sortWithinPartitions(*rows.columns), cache)
             if rows.count() <= max(len(feature.levels) + 1 for feature in probe.features):
-                probe.notes.append(
+                probe.findings.note(
                     f"MLlib's {name} tree is left out: it needs more rows than levels."
                 )
                 continue
             root = _fit_mllib(rows, probe, settings)
             _keep_best_splits(root, rows, len(probe.features), probe.tally.leaves)
         counts = tally_tree(records, probe.tally.centre, root, settings)
-        yield f"mllib_{name}", Trained(root, probe.features, counts, [])
+        yield f"mllib_{name}", Trained(root, probe.features, counts, Findings())
 
 
 def _fit_mllib(rows: DataFrame, probe: Trained, settings: TreeSettings) -> Node:

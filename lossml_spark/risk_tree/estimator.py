@@ -9,7 +9,7 @@ from lossml_spark.experience.records import read_records
 from lossml_spark.risk_tree.binned import centre_of
 from lossml_spark.risk_tree.comparison import off_the_shelf, on_less_data
 from lossml_spark.risk_tree.diagnostics import assess, importance, quantiles
-from lossml_spark.risk_tree.groups import check_groups, group_table
+from lossml_spark.risk_tree.groups import check_groups, check_summarised_rows, group_table
 from lossml_spark.risk_tree.model import RiskTreeModel
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_spark.risk_tree.training import train
@@ -23,6 +23,7 @@ class RiskTree(TreeSettings):
         """`records` carry exposure. Their claims are on the same rows, or else in `claims`."""
         with ExitStack() as cache:
             book = read_records(records, claims, self.layout, cache)
+            check_summarised_rows(book, self)
             trained = train(book, centre_of(book, self.cap), self)
             figures, curves = assess("probe", trained, self)
             if self.compare:
@@ -36,7 +37,7 @@ class RiskTree(TreeSettings):
         groups = group_table(trained.root, trained.features, trained.tally, self)
         lift = pd.concat(curves, ignore_index=True)
         findings = book.screening.findings
-        findings.note(*trained.notes)
+        findings.add(trained.findings)
         check_groups(findings, groups, trained.tally, self)
         summary = Summary(
             RiskTreeModel.kind,

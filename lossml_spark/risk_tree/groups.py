@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv
 
+from lossml_spark.core.errors import InputError
 from lossml_spark.core.findings import Findings
 from lossml_spark.core.formatting import counted
 from lossml_spark.experience.checks import check_open_claims
+from lossml_spark.experience.claims import AVERAGED, IN_CELLS, SETTLED
+from lossml_spark.experience.records import Records
 from lossml_spark.risk_tree.rules import TreeFeature, rules
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_spark.risk_tree.tally import Tally
@@ -15,6 +18,8 @@ from lossml_udfs.risk_tree.calibration import calibrate
 from lossml_udfs.risk_tree.experience import ratio
 from lossml_udfs.risk_tree.families import Gamma
 from lossml_udfs.risk_tree.tree import Node
+
+_MANY_AVERAGED = 0.5
 
 
 def group_table(
@@ -58,13 +63,36 @@ def group_table(
     }
     if settings.family == "gamma":
         table["gamma_shape"] = Gamma(own.total()).fit(own)[1]
-    if settings.columns.premium or settings.columns.annual_premium:
+    if settings.columns.premium or settings.columns.annual_premium or totals["premium"].any():
         premium = totals["premium"].to_numpy()
         table |= {
             "earned_premium": premium,
             "loss_ratio": ratio(expected_loss * (1 + load), premium),
         }
     return pd.DataFrame(table)
+
+
+def check_summarised_rows(records: Records, settings: TreeSettings) -> None:
+    """A row's total says nothing of how its claims vary, and a row cannot be in two splits."""
+    tally, source = records.screening.tallies[0], records.table.name
+    if not (claims := tally.signal(SETTLED)):
+        return
+    share = tally.signal(AVERAGED) / claims
+    fact = f"{source}: {share:.0%} of the claims are known only by their row's total."
+    if tally.signal(IN_CELLS) > claims / 2 and settings.train_share < 1:
+        raise InputError(
+            f"{fact} These are summarised rows, such as rating cells, which cannot be parted into "
+            "training and validation data. Give a row for each policy, or set validation_share = 0 "
+            "and test_share = 0 to fit on every cell."
+        )
+    records.screening.findings.check(
+        "summarised_rows",
+        share,
+        fact,
+        warn=share > _MANY_AVERAGED,
+        advice="Summarised rows hide how claims vary, so each fse is too low, often by half, and "
+        "a cap acts on averages. Give the claims one by one, as claims.",
+    )
 
 
 def check_groups(

@@ -168,7 +168,8 @@ class RiskTreeModel(StoredModel):
     def _open(self, policies: Input, settings: TreeSettings | None = None) -> Table:
         used = self._used().values()
         keys = (settings or self.settings).columns.policy_id or ["policy_id"]
-        table = open_table(policies, "policies", [*keys, *(f.name for f in used if f.is_text)])
+        text = [*keys, *(feature.name for feature in used if feature.is_text)]
+        table = open_table(policies, "policies", text, [feature.name for feature in used])
         table.require("the model's features", *(feature.name for feature in used))
         return as_trained(table, used)
 

@@ -3,13 +3,12 @@
 from contextlib import ExitStack
 from dataclasses import dataclass
 
-from pyspark.sql import functions as F
-
 from lossml_spark.core.errors import ConfigError, InputError
-from lossml_spark.core.findings import progress
+from lossml_spark.core.findings import Findings, progress
 from lossml_spark.core.settings import suggestion
-from lossml_spark.experience.bins import SAMPLE_ROWS, bin_edges
-from lossml_spark.experience.records import Records
+from lossml_spark.experience.bins import bin_edges
+from lossml_spark.experience.giveaways import check_giveaways
+from lossml_spark.experience.records import Records, sample_policies
 from lossml_spark.risk_tree.advice import why_no_split
 from lossml_spark.risk_tree.binned import Binned
 from lossml_spark.risk_tree.rules import TreeFeature
@@ -29,7 +28,7 @@ class Trained:
     root: Node
     features: list[TreeFeature]
     tally: Tally
-    notes: list[str]
+    findings: Findings
 
 
 def directions(settings: TreeSettings, features: list[TreeFeature]) -> dict[int, int]:
@@ -42,9 +41,10 @@ def directions(settings: TreeSettings, features: list[TreeFeature]) -> dict[int,
 def train(records: Records, centre: Centre, settings: TreeSettings) -> Trained:
     _check_monotone(records, settings)
     progress("Binning features")
-    share = min(settings.train_share, SAMPLE_ROWS / records.rows)
-    sample = records.frame.where(F.col("draw") < share)
-    edges = bin_edges(sample, records.features, F.col("exposure"), settings.bins)
+    sample = sample_policies(records, settings.train_share)
+    edges = bin_edges(sample, records.features, sample["exposure"].to_numpy(float), settings.bins)
+    findings = Findings()
+    check_giveaways(findings, sample, records.features)
     with ExitStack() as cache:
         binned = Binned(records, centre, edges, settings, cache)
         features = _describe(binned, records)
@@ -59,7 +59,8 @@ def train(records: Records, centre: Centre, settings: TreeSettings) -> Trained:
                 f"{records.table.name} needs exposure and two settled claims to train on."
             )
         root = grower.grow(settings.max_fse, settings.max_depth)
-        notes = [] if root.children else [why_no_split(grower, records, settings)]
+        if not root.children:
+            findings.note(why_no_split(grower, records, settings))
         progress("Pruning and recalibrating")
         counts = binned.tally(root, bins)
 
@@ -69,12 +70,14 @@ def train(records: Records, centre: Centre, settings: TreeSettings) -> Trained:
         counts = counts.regrouped(
             [i for i, leaf in enumerate(root.leaves()) for _ in range(grown[leaf])]
         )
-        notes.append(f"Grew {grown[root]} groups; pruning on validation data kept {counts.leaves}.")
+        findings.note(
+            f"Grew {grown[root]} groups; pruning on validation data kept {counts.leaves}."
+        )
         if not root.children:
-            notes.append(
+            findings.note(
                 "No split held up on the validation data: try other features or more data."
             )
-    return Trained(root, features, counts, notes)
+    return Trained(root, features, counts, findings)
 
 
 def _check_monotone(records: Records, settings: TreeSettings) -> None:

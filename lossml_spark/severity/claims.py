@@ -16,15 +16,19 @@ from lossml_spark.evaluation.splits import draw, row_identity
 from lossml_spark.experience.checks import check_open_claims
 from lossml_spark.severity.settings import SeveritySettings
 from lossml_spark.severity.universe import Universe, distinct_segments, feature_checks, from_tables
+from lossml_spark.sources.accounts import REASON, REMARK, Amount, Measures, usable
 from lossml_spark.sources.claims import read_status, repeated_claim_id
 from lossml_spark.sources.features import classify
-from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, pin_reason, usable
+from lossml_spark.sources.lookalikes import lookalike
+from lossml_spark.sources.screening import ROW, Screening, pin_reason
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Fault, Table, first_that_holds, key_names
 from lossml_udfs.severity.cells import TEST_PART, TRAIN_PART
 
 _LEAST_BATCHES = 20
 _STILL_OPEN = "still open, not counted"
+_MEASURES = {"amount": "losses", "count": "claims", "exposure": "exposure"}
+_MANY_AT_LIMIT = 0.002
 _FLAGS = {"yes": ["true", "t", "yes", "y", "1"], "no": ["false", "f", "no", "n", "0"]}
 _Read = tuple[dict[str, Column], list[Fault], list[Fault]]  # values, faults, and rows to set aside
 
@@ -53,7 +57,11 @@ def read_claims(
     if universe:
         segments = from_tables(universe, settings, screening.findings)
     text = [*settings.segments, *settings.categorical, *(settings.columns.claim_id or ["claim_id"])]
-    table = open_table(claims, "claims", text)
+    value = (
+        settings.columns.claim_count if settings.family == "poisson" else settings.columns.amount
+    )
+    needs = [*settings.segments, value]
+    table = open_table(claims, "claims", text, needs)
     progress("Checking claims")
     table.require("segments", *settings.segments)
     claim_id = table.optional_key("claim_id", settings.columns.claim_id)
@@ -73,6 +81,10 @@ def read_claims(
         first_that_holds(idle).alias(REMARK),
         table.row().alias(ROW),
     )
+    sums = ["count", "exposure"] if settings.family == "poisson" else ["amount"]
+    measures = Measures([Amount(_MEASURES[name], F.col(name)) for name in sums])
+    if settings.family != "poisson" and not (settings.columns.limit or settings.columns.censored):
+        _check_unmapped_limit(table, values["amount"])
     if claim_id:
         marked = marked.withColumn(REASON, F.coalesce(REASON, repeated_claim_id()))
     if segments is None:
@@ -88,8 +100,8 @@ def read_claims(
         F.col("segment").isNull(), f"{', '.join(settings.segments)} is not in the universe"
     )
     marked = marked.join(numbers, key, "left").withColumn(REASON, F.coalesce(REASON, unknown))
-    accepted, rows = screening.screen(table, marked)
-    if opened := screening.remarks[_STILL_OPEN]:
+    accepted, rows = screening.screen(table, marked, measures)
+    if opened := screening.tallies[-1].remarks.get(_STILL_OPEN):
         fact = f"The curves leave out {counted(opened, 'open claim')}."
         check_open_claims(screening.findings, opened, rows, fact)
     identity = (
@@ -102,6 +114,21 @@ def read_claims(
             " ".join([f"{table.name} has no claim to fit.", *screening.findings.notes])
         )
     return Claims(frame, table.name, segments, screening)
+
+
+def _check_unmapped_limit(table: Table, amount: Column) -> None:
+    if not (name := lookalike(table.dtypes, "limit")):
+        return
+    at_limit = F.avg(F.coalesce(amount == table.number(name), F.lit(False)).cast("int"))
+    share = table.frame.agg(at_limit).collect()[0][0] or 0.0
+    table.findings.check(
+        "unmapped_limit",
+        share,
+        f"{table.name}: {name} looks like a limit, and {share:.1%} of the claims stop at it.",
+        warn=share > _MANY_AT_LIMIT,
+        advice="Taken as whole losses, they make the tail and the limit factors too low: "
+        f'set columns.limit = "{name}".',
+    )
 
 
 def _part(settings: SeveritySettings) -> Column:
@@ -138,7 +165,7 @@ def _amounts(table: Table, settings: SeveritySettings) -> _Read:
             readable,
             (~year.between(1901, 2200), f"{columns.date} looks like a placeholder"),
         ]
-    idle = [(amount == 0, "closed with no payment, not counted")]
+    idle: list[Fault] = [(amount == 0, "closed with no payment, not counted")]
     if status_name := table.optional("claim_status", columns.claim_status):
         status, readable = read_status(table, status_name)
         checks = [readable, *((fault & (status != "open"), why) for fault, why in checks)]

@@ -1,5 +1,7 @@
 """A file's cells as text, and one pass that counts each column's kinds of value."""
 
+import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -8,9 +10,12 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from lossml_spark.core.errors import InputError
+from lossml_spark.core.findings import Findings
 from lossml_spark.core.formatting import counted
 from lossml_spark.core.frames import col
 from lossml_spark.sources import spelled_dates, spelled_numbers, values
+from lossml_spark.sources.header import UNNAMED
+from lossml_spark.sources.lookalikes import lookalike
 from lossml_spark.sources.spelled_numbers import Shapes
 from lossml_spark.sources.table import MALFORMED, Table
 
@@ -19,6 +24,11 @@ PADDING = " \t\u00a0\r"
 _FIGURES = rf"\x01(?:[^\p{{L}}]|{spelled_numbers.CURRENCY})*+$"
 _TOTAL = rf"(?i)^ *(grand )?(totals?|sum):? *{_FIGURES}"
 _LIKE_A_TOTAL = rf"(?i)^ *((grand |sub[ -]?)?totals?\b[^\x01]*|sum:? *){_FIGURES}"
+_ERROR = f"(?i)^({values.SPREADSHEET_ERROR})$"
+# Full-width digits, and the marks that go with them. In a name, such as an address, they stay.
+_WIDE = "".join(chr(ord(narrow) + 0xFEE0) for narrow in "0123456789+,-./:()")
+_WIDE_NUMBER = f"^(?=.*[{_WIDE}])[{_WIDE}0-9+,./:() -]+$"
+_AMOUNTS = ("claim_amount", "paid", "case_reserve", "incurred", "written_premium")
 
 
 @dataclass(frozen=True)
@@ -72,10 +82,15 @@ def count_kinds(cells: Cells) -> tuple[Table, dict[str, Tally]]:
         *(v.alias(k) for k, v in flags.items()), F.array(*map(col, names)).alias("row")
     )
     each = each.select(*flags, F.posexplode("row").alias("place", "value"))
+    given = F.col("value")
+    is_wide = (F.octet_length(given) > F.length(given)) & given.rlike(_WIDE_NUMBER)
+    each = each.withColumns(
+        {"wide": is_wide, "value": F.when(is_wide, _narrow(given)).otherwise(given)}
+    )
     each = each.withColumn("kind", _kind(F.col("value")))
     counts = (
         each.groupBy(
-            *flags, "place", "kind", _detail(F.col("value"), F.col("kind")).alias("detail")
+            *flags, "place", "wide", "kind", _detail(F.col("value"), F.col("kind")).alias("detail")
         )
         .agg(F.count("*").alias("rows"), F.min(F.substring("value", 1, 40)).alias("example"))
         .collect()
@@ -101,17 +116,50 @@ def count_kinds(cells: Cells) -> tuple[Table, dict[str, Tally]]:
         frame = frame.drop(MALFORMED)
     tallies = {name: Tally() for name in names}
     for found in counts:
-        if found.kind != "blank" and not found.malformed:
+        if found.kind not in ("blank", "error") and not found.malformed:
             own = tallies[names[found.place]]
             own.kinds[found.kind] += found.rows
             own.details[found.kind][found.detail] += found.rows
             own.examples[found.detail] = found.example
+    for name in {names[found.place] for found in counts if found.wide}:
+        narrow = F.when(col(name).rlike(_WIDE_NUMBER), _narrow(col(name))).otherwise(col(name))
+        frame = frame.withColumn(name, narrow)
+    errors: Counter[str] = Counter()
+    for found in counts:
+        errors[names[found.place]] += found.rows * (found.kind == "error")
+    for name in filter(errors.get, names):
+        frame = frame.withColumn(name, F.when(~col(name).rlike(_ERROR), col(name)))
+        _tell_of_errors(findings, source, name, errors[name])
+    used = {names[found.place] for found in counts if found.example is not None}
+    for name in [name for name in names if re.fullmatch(UNNAMED, name) and name not in used]:
+        frame = frame.drop(name)
+        del tallies[name]
     return Table(source, frame, findings), tallies
+
+
+def _narrow(text: Column) -> Column:
+    return F.translate(text, _WIDE, unicodedata.normalize("NFKC", _WIDE))
+
+
+def _tell_of_errors(findings: Findings, source: str, name: str, cells: int) -> None:
+    findings.check(
+        "spreadsheet_errors",
+        cells,
+        f"{source}: {name} has {counted(cells, 'cell')} with an error such as #DIV/0!, "
+        "taken as missing.",
+        warn=any(lookalike([name], role) for role in _AMOUNTS),
+        advice="Any amount that belongs there is left out of the totals: mend the formulas.",
+        tell=True,
+    )
 
 
 def _kind(value: Column) -> Column:
     return (
-        F.when(value.isNull() | value.rlike(values.NOT_AVAILABLE), "blank")
+        F.when(value.isNull(), "blank")
+        .when(
+            value.rlike(values.NOT_AVAILABLE),
+            F.when(value.rlike(_ERROR), "error").otherwise("blank"),
+        )
         .when(value == "-", "dash")
         .when(~value.rlike("[0-9-]"), "text")
         .when(value.rlike(values.CODE), "code")

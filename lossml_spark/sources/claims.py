@@ -6,17 +6,26 @@ from pyspark.sql import functions as F
 from lossml_spark.sources.screening import ROW
 from lossml_spark.sources.table import Fault, Table, first_that_holds
 
-_SPELLINGS = {
-    "open": ["open", "o", "reopened", "reopen", "pending"],
-    "settled": ["settled", "s", "closed", "c"],
+# In lower case, with letters and digits alone. A nil claim is one closed with no payment.
+_STATUSES = {
+    "open": "open o op opn opened reopened reopen reopn r ro pending active outstanding "
+    "inlitigation insuit",
+    "settled": "settled s closed c cl clo cls clsd close reclosed final finalised finalized "
+    "closedwithpayment closedwithpay closedpaid",
+    "nil": "nil cwp cwop cnp cwnp closedwithoutpayment closedwithoutpay closedwopay "
+    "closedwopayment closednopayment closednopay denied declined rejected repudiated withdrawn "
+    "void voided",
 }
+STATUSES = {spelling: status for status, own in _STATUSES.items() for spelling in own.split()}
+UNKNOWN_STATUS = "is not open, closed or settled"
 
 
 def read_status(table: Table, name: str, *, may_be_none: bool = False) -> tuple[Column, Fault]:
     """The status as 'open', 'settled' or 'none', and the check that it could be read."""
-    status = table.word(name, ({"none": ["none"]} if may_be_none else {}) | _SPELLINGS)
+    meanings = {spelling: own.replace("nil", "settled") for spelling, own in STATUSES.items()}
+    status = table.coded(name, meanings | ({"none": "none"} if may_be_none else {}))
     fault = status.isNull() & ~table.blank(name) if may_be_none else status.isNull()
-    return status, (fault, f"{name} is not open, closed or settled")
+    return status, (fault, table.naming_value(name, UNKNOWN_STATUS))
 
 
 def repeated_claim_id() -> Column:

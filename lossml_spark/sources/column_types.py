@@ -17,7 +17,7 @@ from lossml_spark.core.frames import col, quote, to_spark, with_columns
 from lossml_spark.sources import spelled_dates, spelled_numbers
 from lossml_spark.sources.cells import Cells, Tally, count_kinds
 from lossml_spark.sources.options import FileOptions, Mark, Order
-from lossml_spark.sources.table import DOUBT, NUMBER_DOUBT, Table, plain_name
+from lossml_spark.sources.table import DATES, DOUBT, NUMBER_DOUBT, Table, plain_name
 
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -65,6 +65,9 @@ def typed(cells: Cells, options: FileOptions, text: Iterable[str], parsed: Itera
     casts = {name: F.expr(f"TRY_CAST({quote(name)} AS {kind})") for name, kind in types.items()}
     dated = {name: own.details["date"] for name, own in tallies.items() if _holds_dates(own)}
     frame = _with_iso_dates(table, with_columns(frame, casts), dated, options.date_order)
+    for name, own in tallies.items():
+        if own.share("date", "iso") > 0.5 and not frame.schema[name].metadata:
+            frame = frame.withMetadata(name, {DATES: True})
     return Table(table.name, frame.select(*map(col, table.frame.columns)), table.findings)
 
 

@@ -2,6 +2,7 @@
 
 import gzip
 import re
+import unicodedata
 import zlib
 from pathlib import Path
 
@@ -85,6 +86,7 @@ def read_small_csv(file: Path) -> list[dict[str, str]]:
 
 def _with_point(cell: str) -> str:
     """A decimal comma. One that could mark thousands is left, to be refused as no number."""
+    cell = unicodedata.normalize("NFKC", cell) if re.fullmatch(r"[\d\W]+", cell) else cell
     return re.sub(r"^(?![1-9][0-9]{0,2},[0-9]{3}$)([0-9]+),([0-9]+)$", r"\1.\2", cell)
 
 

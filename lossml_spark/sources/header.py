@@ -13,6 +13,7 @@ from lossml_spark.core.errors import InputError
 from lossml_spark.core.formatting import counted
 
 FIRST_ROWS = 500
+UNNAMED = "column_[0-9]+"
 _DELIMITERS = "\t;|,"  # in a tie the rarer wins, since commas also come in numbers
 
 
@@ -71,6 +72,7 @@ def find_header(source: str, rows: Sequence[Sequence[str]], given: int | None) -
     elif given > len(rows) or not filled[given - 1]:
         raise InputError(f"{source}: header_row is {given}, and that row is empty.")
     cells = (" ".join(cell.split()) for cell in rows[given - 1])
+    cells = (str(int(cell)) if cell.isdecimal() and not cell.isascii() else cell for cell in cells)
     names = [cell or f"column_{place}" for place, cell in enumerate(cells, 1)]
     for name, count in Counter(name.lower() for name in names).items():
         if count > 1:

@@ -1,7 +1,7 @@
 """Where a table comes from, and how it is opened."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -19,7 +19,8 @@ from lossml_spark.core.settings import Names, config_folder
 from lossml_spark.sources.column_types import typed
 from lossml_spark.sources.csv_files import read_csv
 from lossml_spark.sources.options import FileOptions
-from lossml_spark.sources.table import MALFORMED, Table
+from lossml_spark.sources.refining import check_control_totals, refine
+from lossml_spark.sources.table import Table
 from lossml_spark.sources.workbooks import read_workbook
 from lossml_spark.storage.delta import delta_access
 from lossml_spark.storage.paths import files_under, has_plain_subfolders, is_remote, spark_path
@@ -33,7 +34,6 @@ _FORMATS = {
     ".xlsx": "xlsx",
     ".xlsm": "xlsx",
 }
-_SAVED_BY_PEOPLE = {"csv": read_csv, "xlsx": read_workbook}
 _TAKES_TEXT_APART = (
     "to_date|timestamp|split|split_part|substr|substring|left|right|regexp_[a-z]+|replace"
 )
@@ -43,6 +43,7 @@ class Source(FileOptions):
     """A file, folder or catalog table.
 
     `join` adds another's columns by the key `on`, `derive` adds more, and `where` picks rows.
+    `control_totals` are what its columns, or its `rows`, must then add up to.
     """
 
     path: str | None = None
@@ -52,6 +53,7 @@ class Source(FileOptions):
     derive: dict[str, str] = {}
     join: "Source | None" = None
     on: Names | None = None
+    control_totals: dict[str, float] = {}
 
     @model_validator(mode="before")
     @classmethod
@@ -87,8 +89,13 @@ class Source(FileOptions):
 Input = DataFrame | Source | Table | str | Path
 
 
-def open_table(given: Input, role: str, text: Iterable[str] = ()) -> Table:
-    """Open any input. `role` names a bare DataFrame; CSV columns in `text` are never typed."""
+def open_table(
+    given: Input, role: str, text: Iterable[str] = (), needs: Collection[str] = ()
+) -> Table:
+    """Open any input. `role` names a bare DataFrame; CSV columns in `text` are never typed.
+
+    The columns that the job `needs` pick a workbook's sheet.
+    """
     if isinstance(given, Table):
         return given
     if not isinstance(given, Source | str | Path):
@@ -97,10 +104,13 @@ def open_table(given: Input, role: str, text: Iterable[str] = ()) -> Table:
     progress(f"Reading {source.name}")
     try:
         text = [*text, *(source.on or [])]
-        table = _read(get_spark(), source, text)
+        own = [name for name in source.on or needs if name not in source.derive]
+        table = _read(get_spark(), source, text, own)
         if source.join and source.on:
-            table = _joined(table, open_table(source.join, role, text), source.on)
-        return _refine(table, source)
+            table = _joined(table, open_table(source.join, role, text, source.on), source.on)
+        table = refine(table, source.derive, source.where)
+        check_control_totals(table, source.control_totals)
+        return table
     except PySparkException as error:
         raise InputError(f"{source.name}: {first_line(error)}") from None
 
@@ -129,10 +139,14 @@ def format_of(source: Source) -> str:
     )
 
 
-def _read(spark: SparkSession, source: Source, text: Iterable[str]) -> Table:
+def _read(
+    spark: SparkSession, source: Source, text: Iterable[str], needs: Collection[str]
+) -> Table:
     kind = source.path and format_of(source)
-    if source.path and kind in _SAVED_BY_PEOPLE:
-        cells = _SAVED_BY_PEOPLE[kind](spark, source.path, source)
+    if source.path and kind == "csv":
+        return typed(read_csv(spark, source.path, source), source, text, _parsed(source))
+    if source.path and kind == "xlsx":
+        cells = read_workbook(spark, source.path, source, needs)
         return typed(cells, source, text, _parsed(source))
     if given := [name for name in FileOptions.model_fields if getattr(source, name)]:
         raise ConfigError(f"{source.name}: {given[0]} is only for CSV files and workbooks.")
@@ -198,23 +212,3 @@ def _joined(table: Table, other: Table, on: list[str]) -> Table:
     ]:
         findings.note(f"{table.name} keeps its own {', '.join(both)}, not those of {other.name}.")
     return Table(table.name, joined.drop(*key, "_fault", "_found"), findings)
-
-
-def _refine(table: Table, source: Source) -> Table:
-    """Apply `derive` and `where`, and run them once so that a fault in them is named here."""
-    if source.where is None and not source.derive:
-        return table
-    frame = table.frame
-    for name in table.dtypes:
-        if re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", source.sql):
-            table.refuse_doubt(name)
-    for name, expression in source.derive.items():
-        frame = frame.withColumn(name, F.expr(expression))
-    keep = F.coalesce(F.expr(source.where or "true"), F.lit(False))
-    if MALFORMED in frame.columns:
-        keep = keep | F.col(MALFORMED).isNotNull()
-    derived = [F.count(F.when(keep, col(name))) for name in source.derive]
-    left_out = frame.agg(F.count_if(~keep), *derived).collect()[0][0]
-    if left_out:
-        table.findings.note(f"{source.name}: {counted(left_out, 'row')} left out by where.")
-    return Table(source.name, frame.where(keep), table.findings)

@@ -18,8 +18,9 @@ from lossml_spark.sources import values
 MALFORMED = "_malformed_line"
 # Column metadata: why it cannot safely be read as dates, or as numbers.
 DOUBT, NUMBER_DOUBT = "lossml.doubt", "lossml.number_doubt"
+DATES = "lossml.dates"  # column metadata: text that holds dates
 
-Fault = tuple[Column, str]  # a fault, and the reason to give for it
+Fault = tuple[Column, str | Column]  # when a row is at fault, and the reason to give
 
 
 def plain_name(name: str) -> str:
@@ -28,6 +29,14 @@ def plain_name(name: str) -> str:
     True
     """
     return re.sub(r"[\s_]", "", name.lower())
+
+
+def plain_code(code: str) -> str:
+    """
+    >>> plain_code(" Re-Opened")
+    'reopened'
+    """
+    return re.sub(r"[\W_]", "", code.lower())
 
 
 def key_names(count: int) -> list[str]:
@@ -86,6 +95,10 @@ class Table:
     def column(self, name: str) -> Column:
         return col(self.find(name) or name)
 
+    def is_sure(self, name: str) -> bool:
+        """Whether the column can be read as dates in one way only."""
+        return DOUBT not in self.frame.schema[self.find(name) or name].metadata
+
     def refuse_doubt(self, name: str, kind: str = DOUBT) -> None:
         if doubt := self.frame.schema[self.find(name) or name].metadata.get(kind):
             raise InputError(doubt)
@@ -126,6 +139,18 @@ class Table:
         year = F.coalesce(bare, F.year(self.date(name)))
         return year, (year.isNull(), f"{name} is not a year or a date (YYYY-MM-DD)")
 
+    def sequence(self, name: str) -> tuple[Column, Fault]:
+        """A number or a time, as a number to sort by; and the check that it could be read."""
+        if values.is_numeric(self.dtype(name)):
+            place = self.number(name)
+        else:
+            self.refuse_doubt(name)
+            time = F.when(
+                self.text(name).rlike(values.ISO_DATE), F.try_to_timestamp(self.text(name))
+            )
+            place = F.coalesce(self.number(name), time.cast("double"))
+        return place, (place.isNull() & ~self.blank(name), f"{name} is not a number or a time")
+
     def blank(self, name: str) -> Column:
         return self._read(values.blank_sql, name)
 
@@ -135,6 +160,17 @@ class Table:
             F.lit(text) for key, words in meanings.items() for word in words for text in (word, key)
         ]
         return F.try_element_at(F.create_map(*pairs), F.lower(self.text(name)))
+
+    def coded(self, name: str, meanings: Mapping[str, str]) -> Column:
+        """What a code means, or null. `meanings` are by `plain_code`."""
+        pairs = [F.lit(text) for pair in meanings.items() for text in pair]
+        code = F.regexp_replace(F.lower(self.text(name)), r"[^\p{L}\p{N}]", "")
+        return F.try_element_at(F.create_map(*pairs), code)
+
+    def naming_value(self, name: str, words: str) -> Column:
+        """A reason that quotes the value. Long numbers are masked, so that reasons stay few."""
+        value = F.regexp_replace(F.substring(self.text(name), 1, 40), "[0-9][0-9./-]{3,}", "#")
+        return F.concat(F.lit(f'{name} "'), F.coalesce(value, F.lit("")), F.lit(f'" {words}'))
 
     def key_checks(self, names: Iterable[str]) -> list[Fault]:
         is_text = {name: self.dtype(name) in ("string", "float", "double") for name in names}

@@ -10,7 +10,8 @@ from lossml_spark.core.frames import quote
 NUMBER = r"^ *([+-]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][+-]?[0-9]{1,2})?) *$"
 # Leading zeros mark a code, and so do more digits than a number can hold.
 CODE = r"^ *(0[0-9]+|[0-9]{19,}) *$"
-NOT_AVAILABLE = r"(?i)^ *(na|n/a|#n/a|nan|null|none)? *$"
+SPREADSHEET_ERROR = "#(div/0!|value!|ref!|name[?]|num!|null!|spill!|calc!|error!)|err:5[0-9]{2}"
+NOT_AVAILABLE = rf"(?i)^ *(na|n/a|#n/a|nan|null|none|{SPREADSHEET_ERROR})? *$"
 ISO_DATE = r"^ *([0-9]{4}-[0-9]{1,2}-[0-9]{1,2})([ T].*)?$"
 
 

@@ -91,6 +91,7 @@ class Run:
             for warning in findings.warnings:
                 error.add_note(f"Warning: {warning}")
             raise error
+        self.write(f"{self.job}_reconciliation", findings.reconciliation())
 
     def carry(self, table: str) -> None:
         """Take the last run's table as this run's."""

@@ -131,7 +131,7 @@ def test_each_unusable_row_is_rejected_with_its_reason(spark):
         ("clash", "orphan", "2024-02-01", None, "5"),
     ]
     frames = spark.createDataFrame(policies, POLICIES), spark.createDataFrame(claims, CLAIMS)
-    with ExposureBuilder(as_of=AS_OF).build(*frames) as built:
+    with ExposureBuilder(as_of=AS_OF, max_reject_share=1).build(*frames) as built:
         rejects, records = built.rejects.collect(), built.records.collect()
     assert Counter((r.source, r.reason) for r in rejects) == {
         ("policies", "repeats another row"): 1,
@@ -139,7 +139,7 @@ def test_each_unusable_row_is_rejected_with_its_reason(spark):
         ("policies", "end_date is before start_date"): 1,
         ("policies", "start_date is not a date (YYYY-MM-DD)"): 2,
         ("policies", "policy_id is empty"): 1,
-        ("claims", "repeated claim id"): 2,
+        ("claims", "repeated claim id, with another policy or date"): 2,
         ("claims", "outside cover"): 1,
         ("claims", "no such policy"): 1,
         ("claims", "claim_amount is not a number"): 1,

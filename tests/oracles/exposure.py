@@ -1,5 +1,6 @@
 """Exposure records by walking through each policy one day at a time."""
 
+from collections import Counter
 from datetime import timedelta
 
 DAY = timedelta(days=1)
@@ -32,15 +33,51 @@ def records(rows, claims, as_of, period):
             current = None
         if row:
             current = current or (day, state)
+            before = prior
             for claim in sorted((c for c in claims if c["date"] == day), key=lambda c: c["id"]):
                 settled = claim["closed"] is not None and claim["closed"] <= as_of
                 if settled and claim["amount"] == 0:
                     continue
                 outcome = ("settled", claim["amount"]) if settled else ("open", None)
                 start = current[0] if current else day + DAY
-                found.append((start, day + DAY, *state, prior, claim["id"], *outcome))
+                found.append((start, day + DAY, *state, before, claim["id"], *outcome))
                 prior, current = prior + 1, None
         day += DAY
     if current:
         found.append((current[0], day, *current[1], prior, None, "none", None))
     return found
+
+
+def days_between(start, end):
+    return [start + n * DAY for n in range((end - start).days)]
+
+
+def booked(transactions, first, as_of):
+    """Each day's area and earned premium, from one policy's transactions in the order booked."""
+    area, earned = {}, Counter()
+    for own in transactions:
+        days = days_between(own["from"], own["term_end"])
+        for day in days:
+            earned[day] += own["premium"] / len(days)
+            if own["does"] == "cancel":
+                area.pop(day, None)
+            elif own["does"] == "cover" or (own["does"] == "change" and day in area):
+                area[day] = own["area"]
+    cover = {day: own for day, own in area.items() if first <= day <= as_of}
+    premium, last = Counter(), None
+    for day in days_between(first, as_of + DAY):
+        last = day if day in cover else last
+        if last:
+            premium[last] += earned[day]
+    return cover, premium
+
+
+def valued(ledger, as_of):
+    """One claim's paid, case reserve and whether it is open; None if nothing was known of it."""
+    paid, reserve, is_open = 0.0, 0.0, None
+    for line in ledger:
+        if line["day"] <= as_of:
+            paid += line["paid"] + line["expense"] - line["recovery"]
+            reserve = reserve if line["reserve"] is None else line["reserve"]
+            is_open = line["status"] != "Closed"
+    return None if is_open is None else (paid, reserve * is_open, is_open)

@@ -44,6 +44,7 @@ def compare(pieces: pd.DataFrame) -> pd.DataFrame:
     now = _sums(np.concatenate([policies, claims]))
     change = _sums(np.concatenate([now, last * [1, -1]]))
     # The one tie between policies: a new claim can get another policy's claim rejected.
+    ids = pd.DataFrame(ids).drop_duplicates().to_numpy()
     is_repeated = pd.Index(ids[:, 0]).duplicated(keep=False)
     found = {
         "bucket": pieces["bucket"].iloc[0],

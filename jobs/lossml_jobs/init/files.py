@@ -9,93 +9,166 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pyspark.sql import functions as F
 
 from lossml_spark import Source
+from lossml_spark.sources.lookalikes import ROLES, lookalikes, words
 from lossml_spark.sources.source import open_table
-from lossml_spark.sources.table import DOUBT, Table, plain_name
+from lossml_spark.sources.table import DATES, DOUBT, Table
 
-_SAMPLE_ROWS = 20_000
+_SAMPLE_ROWS = 200_000
 _MOST_LEVELS = 200
-# What each column tends to be called, in lower case with no spaces; the likeliest first.
-_NAMES = {
-    "policy_id": "policyid pol(icy)?(no|num|number|ref|key|id)? idpol(icy)? contract(id|no)? id",
-    "start_date": "(policy|cover)?start(date)? (inception|effective|eff|begin)(date)? (valid)?from",
-    "end_date": "(policy|cover)?end(date)? (expiry|expiration|exp)date expiry (valid)?to",
-    "claim_id": "claim(id|no|nr|num|number|ref) cl(m)?(id|no|nr)",
-    "claim_date": "(claim|loss|accident|occurrence)date dateofloss date",
-    "close_date": "(close|closed|closing|settlement|settled)date",
-    "claim_status": "(claim)?status",
-    "claim_amount": "claim(amount|amt|cost|size) cl(ai)?mamt.? "
-    "(total)?(amount|paid|loss|losses|indemnity|incurred) (total)?claim",
-    "claim_count": "claim(count|nb|s) n(um|b)?claims",
-    "exposure": "(earned)?exposure expo (policy|car)?years",
-    "premium": ".*premium.*",
-    "origin": "origin(year|period)? (accident|underwriting|loss)year ay uwy",
-    "lag": "(dev|development)?lag (dev|development)(year|period|age|months)?",
-    "payment_date": "(payment|paid|pay|transaction)date",
-    "amount": "(cum|cumulative|incremental)?paid(?!.*(date|year|on)$).* "
-    "amount value payments? (incurred)?loss(es)?",
+_KEYS = ("policy_id", "claim_id", "occurrence_id")
+_AMOUNTS = (
+    "claim_amount",
+    "paid",
+    "case_reserve",
+    "reserve_change",
+    "incurred",
+    "exposure",
+    "recoveries",
+    "expenses",
+    "written_premium",
+    "claim_count",
+    "limit",
+)
+# Why a column with one of these words in its name is not offered as a feature.
+_NO_FEATURE = {
+    "it is a premium": "premiums?|prem|prm|[gnd]?wp|commission|tariff",
+    "it is known only afterwards": "claims?|clms?|n?claims?nb|loss(es)?|paid|incurred|reserves?|"
+    "cancel.*|canc|cxl|terminat.*|lapse.*|status|reason|outcome|recover.*",
+    "it describes the transaction": "transaction|trans|tran|txn|trx|endorsement|endt|seq|sequence",
+    "it is a date": "date|dt|dob|timestamp",
 }
+_KNOWN_BEFORE = re.compile("prior|prev|previous|past|free|ncd|ncb|bonus|marital|employment|years")
+_ID_WORDS = re.compile("id|no|nbr|num|number|nr|ref|key|name|vin|email|phone|address")
 
 
 @dataclass(frozen=True)
 class File:
+    """`rows` are all of them or, in a large file, those of a sample of its policies."""
+
     source: str  # as TOML
     table: Table
     rows: pd.DataFrame
+    _days: pd.DataFrame
     comments: list[str]
 
+    def guesses(self, role: str) -> list[str]:
+        """The columns whose name suggests the role, and whose values allow it."""
+        found = lookalikes(self.rows, role)
+        if role.endswith("_date"):
+            return [name for name in found if self._holds_dates(name)]
+        if role in _AMOUNTS:
+            return [name for name in found if self._holds_numbers(name)]
+        return found
+
     def guess(self, role: str) -> str | None:
-        found = (
-            name
-            for pattern in _NAMES[role].split()
-            for name in self.rows
-            if re.fullmatch(pattern, plain_name(name))
-        )
-        return next(found, None)
+        return next(iter(self.guesses(role)), None)
 
-    def columns(self, required: str, optional: str = "") -> dict[str, str | None]:
-        found = {role: self.guess(role) for role in [*required.split(), *optional.split()]}
-        return {role: name for role, name in found.items() if name or role in required.split()}
+    def columns(self, required: str, optional: str = "") -> dict[str, Any]:
+        """By role. No column gets two, and the roles named first choose first."""
+        found: dict[str, Any] = {}
+        for role in [*required.split(), *optional.split()]:
+            name = next((own for own in self.guesses(role) if own not in found.values()), None)
+            if name or role in required.split():
+                found[role] = name
+        return found
 
-    def features(self, taken: Iterable[str | None]) -> list[str]:
-        """Every column with no other role that varies, but is no name, date or id."""
-        others = self.rows.drop(columns=[name for name in taken if name in self.rows])
-        return [
-            name
-            for name, column in others.items()
-            if (levels := column.astype(str).nunique()) > 1
-            and (levels <= _MOST_LEVELS or pd.api.types.is_numeric_dtype(column))
-            and not re.search("claim|clm|loss|paid|premium|date", name, re.IGNORECASE)
-        ]
+    def days(self, name: str | None) -> pd.Series:
+        """Days since 1970; NaN where there are none, or they could be read two ways."""
+        return self._days[name] if name in self._days else pd.Series(float("nan"), self.rows.index)
+
+    def numbers(self, name: str) -> pd.Series:
+        return pd.to_numeric(self.rows[name], errors="coerce")
+
+    def features(self, taken: Iterable[Any]) -> list[str]:
+        return [name for name, why in self.verdicts(taken).items() if not why]
+
+    def verdicts(self, taken: Iterable[Any]) -> dict[str, str]:
+        """For each column with no other role: why it is no feature, or else nothing."""
+        names = {name for own in taken for name in (own if isinstance(own, list) else [own])}
+        return {name: self._objection(name) for name in self.rows if name not in names}
+
+    def _objection(self, name: str) -> str:
+        column, own = self.rows[name].dropna(), words(name)
+        levels = self.rows[name].astype(str).nunique()
+        is_known_before = any(map(_KNOWN_BEFORE.fullmatch, own)) or own[:2] == ["no", "claims"]
+        for why, pattern in _NO_FEATURE.items():
+            is_named = any(re.fullmatch(pattern, word) for word in own)
+            if is_named and not (is_known_before and "afterwards" in why):
+                return why
+        if re.search("(?i)premium|claim|clm", name) and not is_known_before:
+            return "it is a premium, or known only afterwards"
+        is_number = pd.api.types.is_numeric_dtype(column)
+        if not is_number and self.days(name).notna().mean() > 0.5:
+            return "it is a date"
+        if levels < 2:
+            return "it never varies"
+        is_whole = not is_number or bool((column % 1 == 0).all())
+        is_unique = is_whole and len(column) > 100 and levels > 0.95 * len(column)
+        is_serial = is_unique and (not is_number or column.max() - column.min() < 3 * levels)
+        is_named_id = bool(own and _ID_WORDS.fullmatch(own[-1]))
+        is_class = re.search("(?i)terr|class|zone|region|area|group|tier|band", name)
+        if is_serial or (is_named_id and not is_class) or lookalikes([name], "policy_id"):
+            return "it is an id"
+        if levels > _MOST_LEVELS and not is_number:
+            return f"it has {levels:,} levels, which are too many for a small book"
+        return ""
+
+    def _holds_dates(self, name: str) -> bool:
+        given = self.rows[name].notna()
+        is_unsure = not self.table.is_sure(name)
+        return is_unsure or not given.any() or self.days(name)[given].notna().mean() > 0.5
+
+    def _holds_numbers(self, name: str) -> bool:
+        given = self.rows[name].notna()
+        return not given.any() or self.numbers(name)[given].notna().mean() > 0.5
 
 
 def look(file: Path, folder: Path, options: Mapping[str, Any]) -> File:
     table = open_table(Source(path=str(file), **options), file.name)
+    count, sample = table.frame.count(), table.frame
+    if count > _SAMPLE_ROWS:
+        # Whole policies, or claims, so that what their rows show of each other is kept.
+        keys = [name for role in _KEYS for name in lookalikes(table.dtypes, role)][:1]
+        lot = F.pmod(F.xxhash64(*map(table.text, keys)), F.lit(1 + count // _SAMPLE_ROWS))
+        sample = sample.where(lot == 0) if keys else sample.limit(_SAMPLE_ROWS)
     shown = [  # pandas has no time as late as 9999-12-31
-        table.text(name).alias(name) if dtype.startswith("timestamp") else table.column(name)
+        table.text(name) if dtype.startswith("timestamp") else table.column(name)
         for name, dtype in table.dtypes.items()
     ]
-    rows = table.frame.select(*shown).limit(_SAMPLE_ROWS).toPandas()
-    comments = [f"{table.name} has {table.frame.count():,} rows, and the columns:"]
+    dated = [name for name in table.dtypes if table.is_sure(name) and _may_be_dates(table, name)]
+    found = sample.select(*shown, *(F.unix_date(table.date(name)) for name in dated)).toPandas()
+    rows = found.iloc[:, : len(shown)].set_axis(list(table.dtypes), axis=1)
+    days = found.iloc[:, len(shown) :].set_axis(dated, axis=1).astype(float)
+
+    comments = [f"{table.name} has {count:,} rows, and the columns:"]
     for name, column in rows.items():
-        examples = ", ".join(
-            toml(str(value)[:24]) for value in column.dropna().astype(str).unique()[:3]
-        )
-        comments.append(f"- {toml(name)}: {examples or 'empty'}")
-    comments += table.findings.notes + [
-        f.metadata[DOUBT] for f in table.frame.schema if DOUBT in f.metadata
-    ]
+        examples = [toml(value[:24]) for value in column.dropna().astype(str).unique()[:3]]
+        comments.append(f"- {toml(name)}: {', '.join(examples) or 'empty'}")
+    comments += table.findings.notes
+    comments += [field.metadata[DOUBT] for field in table.frame.schema if DOUBT in field.metadata]
     near = Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix()
-    keys = ", ".join(f"{key} = {toml(value)}" for key, value in {"path": near, **options}.items())
-    return File(f"{{ {keys} }}", table, rows, comments)
+    return File(toml({"path": near, **options}), table, rows, days, comments)
+
+
+def _may_be_dates(table: Table, name: str) -> bool:
+    if table.dtype(name).startswith(("date", "timestamp")):
+        return True
+    is_named = any(lookalikes([name], role) for role in ROLES if role.endswith("_date"))
+    return is_named or DATES in table.frame.schema[name].metadata
 
 
 def toml(value: Any) -> str:
+    if isinstance(value, Mapping):
+        keys = [key if re.fullmatch("[A-Za-z0-9_]+", key) else toml(key) for key in value]
+        pairs = [f"{key} = {toml(own)}" for key, own in zip(keys, value.values(), strict=True)]
+        return f"{{ {', '.join(pairs)} }}"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def mapped(section: str, columns: Mapping[str, str | None]) -> list[str]:
+def mapped(section: str, columns: Mapping[str, Any]) -> list[str]:
     lines = [
         f"{role} = {toml(name)}"
         if name
@@ -103,3 +176,10 @@ def mapped(section: str, columns: Mapping[str, str | None]) -> list[str]:
         for role, name in columns.items()
     ]
     return ["", f"[{section}.columns]", *lines]
+
+
+def offered(verdicts: Mapping[str, str]) -> list[str]:
+    """The line that lists the features, below what was left out and why."""
+    lines = [f"# Left out: {toml(name)}, since {why}." for name, why in verdicts.items() if why]
+    features = [name for name, why in verdicts.items() if not why]
+    return [*lines, f"features = {toml(features)}  # only what is known before a claim"]

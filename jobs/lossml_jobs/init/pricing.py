@@ -1,66 +1,121 @@
 """Configurations for files of policies, records and claims."""
 
-from contextlib import suppress
-from datetime import date
+from typing import Any
 
-from pyspark.sql import functions as F
+import pandas as pd
 
-from lossml_jobs.init.files import File, mapped, toml
-from lossml_spark import InputError
+from lossml_jobs.init.claims import guess_claims, study_dates
+from lossml_jobs.init.files import File, mapped, offered, toml
+from lossml_jobs.init.policies import Guessed, guess_policies
+from lossml_spark.core.settings import as_list
+from lossml_spark.experience.giveaways import giveaway
 
 _TREE = [
     "max_error = 0.10  # each group's pure premium within 10%, at 90% confidence",
     "# cap = 50_000  # the most that one claim counts for; heavy tails need one",
     "# categorical = []  # the features whose numbers are codes",
 ]
+_MOST_OF_A_POLICY = 10  # claims
 
 
-def exposure(policies: File, claims: File | None) -> list[str]:
-    columns = policies.columns("policy_id start_date end_date")
-    features = policies.features(columns.values())
-    lines = ["[exposure]", f"policies = {policies.source}"]
-    as_of = date(date.today().year - 1, 12, 31)
+def is_dated(policies: File) -> bool:
+    has_start = policies.guess("start_date") or policies.guess("change_date")
+    return bool(has_start and (policies.guess("end_date") or policies.guess("cancel_date")))
+
+
+def exposure(policies: File, claims: File | None, ledger: File | None) -> list[str]:
+    cover = guess_policies(policies, claims)
+    losses = guess_claims(claims, ledger, cover.columns["policy_id"]) if claims else Guessed({})
+    columns = cover.columns | losses.columns
+    verdicts = policies.verdicts(cover.columns.values())
     if claims:
-        columns |= claims.columns("claim_date claim_amount", "claim_id claim_status close_date")
-        columns["claim_policy_id"] = claims.guess("policy_id")
-        if name := columns["claim_date"]:
-            with suppress(InputError):  # dates in doubt, which the comments tell of
-                day = claims.table.date(name)
-                last = claims.table.frame.agg(F.max(F.when(day <= F.current_date(), day)))
-                as_of = last.collect()[0][0] or as_of
-    lines += [
+        years = (policies.days(columns["end_date"]) - policies.days(columns["start_date"])) / 365.25
+        _bar_giveaways(verdicts, policies, claims, columns, years.clip(0, 5).fillna(1.0))
+    features = [name for name, why in verdicts.items() if not why]
+    key = columns["policy_id"]
+    covers = [
+        name for name in policies.guesses("coverage") if isinstance(key, list) and name in key
+    ]
+    features += [name for name in covers if policies.rows[name].nunique() <= 30]
+
+    lines = ["[exposure]", f"policies = {policies.source}"]
+    lines.append(
         f"claims = {claims.source}"
         if claims
-        else '# claims = "claims.csv"  # or lossml init --claims',
-        f"as_of = {as_of}  # a guess: set the last day for which you have the claims",
-        'end_date = "exclusive"  # "inclusive" if the end date is the last day of cover',
-        *mapped("exposure", columns),
-        "",
-    ]
-    tree = ["[risk_tree]  # on the exposure records", f"features = {toml(features)}", *_TREE]
-    return lines + (
-        tree if claims and features else [f"# {line.removeprefix('# ')}" for line in tree]
+        else '# claims = "claims.csv"  # or lossml init --claims'
     )
+    lines += [f"claim_transactions = {ledger.source}"] if ledger else []
+    lines += [*study_dates(policies, claims, ledger, columns), *cover.lines, *losses.lines]
+    lines += [*offered(verdicts), *mapped("exposure", columns), ""]
+    tree = ["[risk_tree]  # on the exposure records", f"features = {toml(features)}", *_TREE]
+    # With only a few claims the tree would stop the run, and it could find nothing anyway.
+    if claims and features and len(claims.rows) >= 50:
+        return lines + tree
+    return lines + [f"# {line.removeprefix('# ')}" for line in tree]
+
+
+def _bar_giveaways(
+    verdicts: dict[str, str], file: File, claims: File, columns: dict[str, Any], years: pd.Series
+) -> None:
+    """A claim is put on its policy's last row, which is where an outcome would be written."""
+    if not (columns.get("policy_id") and columns.get("claim_policy_id")):
+        return
+    own, listed = _keys(file, columns["policy_id"]), _keys(claims, columns["claim_policy_id"])
+    counts = own.map(listed.value_counts().clip(upper=1)).fillna(0) * ~own.duplicated(keep="last")
+    _bar(verdicts, file, own, years, counts)
+
+
+def _keys(file: File, key: str | list[str]) -> pd.Series:
+    first, *rest = (file.rows[name].astype(str) for name in as_list(key))
+    return first.str.cat(rest, sep="|") if rest else first
+
+
+def _bar(
+    verdicts: dict[str, str], file: File, policy: Any, years: pd.Series, claims: pd.Series
+) -> None:
+    for name in [name for name, why in verdicts.items() if not why]:
+        if level := giveaway(policy, file.rows[name], years, claims):
+            verdicts[name] = f"it gives the claim away where it is {' '.join(level.split())}"
 
 
 def risk_tree(records: File, claims: File | None) -> list[str]:
-    columns = records.columns("exposure", "policy_id claim_count premium")
-    columns |= (claims or records).columns("claim_amount", "claim_status")
-    features = records.features(columns.values())
+    columns = records.columns("exposure", "policy_id claim_count annual_premium premium")
+    if "annual_premium" in columns:
+        columns.pop("premium", None)
+    columns |= _claim_columns(claims or records)
+    verdicts, lines = records.verdicts(columns.values()), []
+    years = records.numbers(columns["exposure"]).fillna(0.0) if columns["exposure"] else None
     if claims:
         columns["claim_policy_id"] = claims.guess("policy_id")
+        if years is not None:
+            _bar_giveaways(verdicts, records, claims, columns, years)
+    elif years is not None and columns["claim_amount"]:
+        counts = records.numbers(columns.get("claim_count") or columns["claim_amount"]).fillna(0)
+        counts = counts if "claim_count" in columns else (counts > 0).astype(float)
+        _bar(verdicts, records, records.rows.index, years, counts)
+        if counts[counts > _MOST_OF_A_POLICY].sum() > counts.sum() / 2:
+            lines = ["validation_share = 0  # summarised rows cannot be parted", "test_share = 0"]
     return [
         "[risk_tree]",
         f"records = {records.source}",
         *([f"claims = {claims.source}"] if claims else []),
-        f"features = {toml(features)}  # only what is known before a claim",
+        *offered(verdicts),
+        *lines,
         *_TREE,
         *mapped("risk_tree", columns),
     ]
 
 
+def _claim_columns(file: File) -> dict[str, Any]:
+    return {"claim_amount": amount_in(file)} | file.columns("", "claim_status")
+
+
+def amount_in(file: File) -> str | None:
+    return next(filter(None, map(file.guess, ("claim_amount", "paid", "incurred"))), None)
+
+
 def severity(claims: File) -> list[str]:
-    columns = {"amount": claims.guess("claim_amount")} | claims.columns("", "claim_id claim_status")
+    columns = {"amount": amount_in(claims)} | claims.columns("", "claim_id claim_status limit")
     found = claims.features([*columns.values(), claims.guess("policy_id")])
     few = sorted(found, key=lambda name: claims.rows[name].nunique())[:2]
     return [

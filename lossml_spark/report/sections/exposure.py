@@ -5,7 +5,8 @@ from lossml_spark.report.section import Section
 
 
 def _figures(results: Results) -> dict[str, float]:
-    cells = results.shown.set_index("year").drop(columns=["records", "days"]).stack()
+    years = results.shown.rename(columns={"paid": "settled_amount"}).set_index("year")
+    cells = years.drop(columns=["records", "days"]).stack()
     return {f"{name.replace('_', ' ')}, {year}": value for (year, name), value in cells.items()}
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
+import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -14,9 +15,10 @@ from lossml_spark.evaluation.splits import uniform
 from lossml_spark.experience.bins import SAMPLE_ROWS, bin_edges
 from lossml_spark.reserving.claims.settings import ClaimSettings
 from lossml_spark.reserving.periods import last_paid_period
+from lossml_spark.sources.accounts import REASON, REMARK, Amount, Measures, usable
 from lossml_spark.sources.claims import repeated_claim_id
 from lossml_spark.sources.features import Feature, classify
-from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, usable
+from lossml_spark.sources.screening import ROW, Screening
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Fault, Table
 from lossml_udfs.claims.histories import BATCHES, Encoding
@@ -91,7 +93,9 @@ def with_payments(
 ) -> tuple[Table, list[str]]:
     """Pivot dated payments into a column for each age. A year with no payment is zero."""
     columns = settings.columns
-    payments = open_table(dated, "payments", columns.claim_id)
+    payments = open_table(
+        dated, "payments", columns.claim_id, [columns.payment_date, columns.amount]
+    )
     payments.require("columns.claim_id", *columns.claim_id)
     year, readable = payments.year(*payments.require("columns.payment_date", columns.payment_date))
     amount = payments.number(*payments.require("columns.amount", columns.amount))
@@ -123,7 +127,7 @@ def with_payments(
     marked = marked.withColumns(
         {REASON: F.coalesce(REASON, fault), REMARK: F.lit(None).cast("string")}
     )
-    accepted, _ = screening.screen(payments, marked)
+    accepted, _ = screening.screen(payments, marked, Measures([Amount("paid", F.col("amount"))]))
     years = [row[0] for row in accepted.select("year").distinct().collect()]
     last_year = last_paid_period(years, as_of, payments.name)
     screening.findings.note(f"Payments are taken as complete to the end of {last_year}.")
@@ -160,7 +164,9 @@ def read_book(
     columns, screening = settings.columns, Screening(settings.max_reject_share)
     if (dated is None) == (settings.payments is None):
         raise ConfigError("Give either payments, the claims' yearly columns, or dated_payments.")
-    table = open_table(claims, "claims", [*columns.claim_id, *settings.categorical])
+    table = open_table(
+        claims, "claims", [*columns.claim_id, *settings.categorical], settings.features
+    )
     progress("Checking claims")
     table.require("columns.claim_id", *columns.claim_id)
     features, payments = (
@@ -185,7 +191,8 @@ def read_book(
     is_unseen = F.col(REMARK).isNotNull()
     reason = F.when(~is_unseen, F.coalesce(REASON, repeated_claim_id()))
     marked = marked.withColumn(REASON, reason).withColumn(ROW, F.when(~usable(), F.col(ROW)))
-    accepted, _ = screening.screen(table, cached(marked, cache))
+    paid = F.aggregate("paid", F.lit(0.0), lambda total, one: total + F.coalesce(one, F.lit(0.0)))
+    accepted, _ = screening.screen(table, cached(marked, cache), Measures([Amount("paid", paid)]))
     draw = uniform(F.lit(settings.seed), F.col("claim_id"))
     frame = accepted.where(F.col(REMARK).isNull()).select(
         "claim_id", *seen.values, F.floor(draw * BATCHES).alias("batch")
@@ -216,8 +223,9 @@ def _encodings(
     frame: DataFrame, features: Sequence[Feature], claims: int, source: str
 ) -> list[Encoding]:
     sample = frame.where(uniform(F.col("claim_id")) < SAMPLE_ROWS / claims)
+    rows = sample.select(*(f"f{i}" for i in range(len(features)))).toPandas()
     encodings = []
-    for i, edges in enumerate(bin_edges(sample, features, F.lit(1.0), _BINS)):
+    for i, edges in enumerate(bin_edges(rows, features, np.ones(len(rows)), _BINS)):
         feature = features[i]
         if edges is not None:
             encodings.append(Encoding(feature.name, None, edges.tolist()))

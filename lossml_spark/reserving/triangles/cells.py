@@ -13,7 +13,8 @@ from lossml_spark.core.findings import Findings
 from lossml_spark.core.frames import cached
 from lossml_spark.reserving.periods import last_paid_period
 from lossml_spark.reserving.triangles.settings import QUARTER, TriangleSettings
-from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, usable
+from lossml_spark.sources.accounts import REASON, REMARK, usable
+from lossml_spark.sources.screening import ROW, Screening
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Fault, Table, key_names
 from lossml_udfs.triangles.triangle import Triangle
