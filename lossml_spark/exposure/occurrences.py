@@ -141,15 +141,7 @@ def _with_status(
     settled, heard = F.coalesce("said", ~is_reserved), F.col("report_date")
     if layout.transaction_date:
         heard = F.least(heard, F.col("first_moved"))
-        if layout.ledger_status or not (layout.status or layout.close_date):
-            settled = F.coalesce(
-                "said", ~is_reserved & F.col("has_moved") & F.lit(not layout.ledger_status)
-            )
-        # A status of today says nothing of as_of, where the ledger goes on after it.
-        if has_reserve:
-            settled &= ~(F.col("goes_on") & (is_reserved | ~F.col("has_moved")))
-        elif not layout.ledger_status:
-            settled &= ~(F.col("goes_on") & F.col("close_date").isNull())
+        settled = _settled_in_ledger(layout, is_reserved, has_reserve)
     lines = lines.withColumns({"settled": settled, "heard": heard})
     released = F.lit(0.0)
     if has_reserve and layout.transaction_date:
@@ -158,6 +150,15 @@ def _with_status(
     elif has_reserve:
         released = F.when(F.col("settled"), F.col("reserved")).otherwise(0.0)
     return lines.withColumn("released", released)
+
+
+def _settled_in_ledger(layout: ClaimLayout, is_reserved: Column, has_reserve: bool) -> Column:
+    if layout.ledger_status:
+        return F.coalesce("said", F.lit(False))
+    settled = F.coalesce("said", ~is_reserved & F.col("has_moved"))
+    # The claims' status is today's, which says little of as_of where the ledger goes on after it.
+    was_open = is_reserved | ~F.col("has_moved") if has_reserve else F.col("close_date").isNull()
+    return settled & ~(F.col("goes_on") & was_open)
 
 
 def _later(key: list[str]) -> WindowSpec:
