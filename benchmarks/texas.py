@@ -6,6 +6,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lossml_spark import SeverityCurves
+from lossml_spark.evaluation.splits import draw
 from lossml_spark.simulate import liability
 
 FEATURES = [*liability.CLASS_FEATURES, *liability.COUNTY_FEATURES]
@@ -41,7 +42,9 @@ def weight_sets(count: int = 26) -> list[dict[str, float]]:
 
 def with_draws(claims: DataFrame, estimator: SeverityCurves) -> pd.DataFrame:
     """The claims with the draw that decides their split: training below 0.7, test from 0.9."""
-    return claims.withColumn("draw", estimator.draw([F.col("claim_id").cast("string")])).toPandas()
+    return claims.withColumn(
+        "draw", draw(estimator.seed, [F.col("claim_id").cast("string")])
+    ).toPandas()
 
 
 def trended(claims: pd.DataFrame) -> pd.DataFrame:

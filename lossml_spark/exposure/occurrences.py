@@ -4,7 +4,7 @@ Lines with one claim id are one claim, which has one status and one case reserve
 occurrence id then count as one.
 """
 
-from pyspark.sql import DataFrame, Window, WindowSpec
+from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
 from lossml_spark.exposure.claims import ClaimLayout
@@ -145,7 +145,8 @@ def _with_status(
     lines = lines.withColumns({"settled": settled, "heard": heard})
     released = F.lit(0.0)
     if has_reserve and layout.transaction_date:
-        is_last = known & ~F.coalesce(F.max(known).over(_later(key)), F.lit(False))
+        so_far = _in_time(key).rowsBetween(Window.unboundedPreceding, Window.currentRow)
+        is_last = known & (F.count_if(known).over(so_far) == F.count_if(known).over(of_claim))
         released = F.when(F.col("settled") & is_last, F.col("standing")).otherwise(0.0)
     elif has_reserve:
         released = F.when(F.col("settled"), F.col("reserved")).otherwise(0.0)
@@ -159,10 +160,6 @@ def _settled_in_ledger(layout: ClaimLayout, is_reserved: Column, has_reserve: bo
     # The claims' status is today's, which says little of as_of where the ledger goes on after it.
     was_open = is_reserved | ~F.col("has_moved") if has_reserve else F.col("close_date").isNull()
     return settled & ~(F.col("goes_on") & was_open)
-
-
-def _later(key: list[str]) -> WindowSpec:
-    return _in_time(key).rowsBetween(1, Window.unboundedFollowing)
 
 
 def _in_cover(

@@ -7,6 +7,7 @@ from pyspark.sql import functions as F
 
 from lossml_spark import ConfigError, InputError, SeverityCurves, SeverityModel, Warehouse
 from lossml_spark.core.frames import to_spark
+from lossml_spark.evaluation.splits import draw
 from lossml_spark.severity import factors, sweep
 from lossml_spark.severity.claims import read_claims, trended
 from lossml_spark.severity.search import choose, one_curve
@@ -62,9 +63,7 @@ def figures(model, split):
 
 
 def test_planted_curves_are_recovered_and_test_figures_match_the_oracle(book, model):
-    claims = book.claims.withColumn(
-        "draw", curves().draw([F.col("claim_id").cast("string")])
-    ).toPandas()
+    claims = book.claims.withColumn("draw", draw(0, [F.col("claim_id").cast("string")])).toPandas()
     factor = 1.0947 ** (2012 - pd.to_datetime(claims["close_date"]).dt.year)
     amount = np.minimum(claims["indemnity"] * factor, claims["policy_limit"])
     claims = claims.assign(
@@ -313,10 +312,12 @@ def test_open_claims_and_placeholder_dates_are_not_fitted(spark):
     with ExitStack() as cache:
         read = read_claims(claims, [], settings, cache)
         assert [row.amount for row in read.frame.collect()] == [100]
-    assert read.screening.findings.notes == [
+    assert [note.partition(" The results")[0] for note in read.screening.findings.notes[:2]] == [
         "claims: 1 row still open, not counted.",
-        "claims: 1 of 3 rows rejected: year looks like a placeholder (1).",
+        "claims: 1 of 3 rows rejected: year looks like a placeholder (1). They hold 70.00 of "
+        "losses.",
     ]
+    assert "leave out 1 open claim" in read.screening.findings.warnings[-1]
 
 
 def test_one_lucky_scenario_among_many_is_not_evidence():
