@@ -31,6 +31,16 @@ def fit(claims, weights=1.0, penalty=lambda mu, sigma: 0.0):
     return np.array([found.x[0], np.exp(found.x[1])])
 
 
+def covariance(claims, fitted, weights=1.0, step=1e-3):
+    """The inverse of the likelihood's curvature, by differences."""
+
+    def bend(a, b):
+        ends = [nll(claims, *(fitted + move), weights) for move in (a + b, -a - b, a - b, b - a)]
+        return (ends[0] + ends[1] - ends[2] - ends[3]) / (4 * step**2)
+
+    return np.linalg.inv([[bend(a, b) for a in step * np.eye(2)] for b in step * np.eye(2)])
+
+
 def knn_weights(points, probe, k):
     """Decay by distance; claims tied at the k-th share what is left of k."""
     distance = np.linalg.norm(points - probe, axis=1).round(9)

@@ -11,26 +11,10 @@ from scipy import integrate, special, stats
 from lossml_udfs.premium import assessment, tweedie
 from lossml_udfs.premium.lightgbm_trees import TdBoost
 from lossml_udfs.premium.linear import Gam, Glm
-from lossml_udfs.premium.model import Task, mean_deviance
-from lossml_udfs.premium.rows import Input, Rows
+from lossml_udfs.premium.model import mean_deviance
+from lossml_udfs.premium.rows import Rows
 from lossml_udfs.premium.study import MODELS
-
-TASK = Task(power=1.5, seed=0, repeat=0)
-INPUTS = [
-    Input("age", None, False),
-    Input("area", ["a", "b", "c"], False),
-    Input("noise", None, False),
-]
-
-
-def book(seed=0, size=4000):
-    """Tweedie with power 1.5 and dispersion 2, and the truth in place of a tariff."""
-    rng = np.random.default_rng(seed)
-    x = np.column_stack([rng.uniform(-1, 1, size), rng.integers(0, 3, size), rng.normal(size=size)])
-    mean, years = np.exp(1.5 * x[:, 0] ** 2 + 0.8 * (x[:, 1] == 1) - 1), rng.uniform(0.2, 1, size)
-    claims = rng.poisson(years * np.sqrt(mean))
-    x[rng.random(size) < 0.05, 2] = np.nan
-    return Rows(INPUTS, x, rng.gamma(claims, np.sqrt(mean)), years, claims, mean, rng.random(size))
+from oracles.premium_books import TASK, book
 
 
 @given(st.floats(1e-3, 300), st.floats(0.1, 50), st.floats(0.05, 20), st.floats(1.05, 1.95))

@@ -9,47 +9,13 @@ from lossml_udfs.severity import kernel, knn, rvm, sequential, trend
 from lossml_udfs.severity.cells import Outliers
 from lossml_udfs.severity.clustering import Clusterer
 from lossml_udfs.severity.family import GUARDS, Estimates, FitError
-from lossml_udfs.severity.grid import Grid
-from lossml_udfs.severity.lognormal import GRID_POINTS, Lognormal, limited_mean
+from lossml_udfs.severity.lognormal import limited_mean
 from lossml_udfs.severity.poisson import Poisson
 from lossml_udfs.severity.space import Balancer, Scale, add_up, standardise
 from lossml_udfs.severity.training import Segments, Training
 from lossml_udfs.severity.validation import Outcome
 from oracles import mlape
-
-
-def claims_of(seed, size, truncations=(0.0, 2000, 5000), limits=(1e5, 3e5, np.inf), mu=10.0):
-    rng = np.random.default_rng(seed)
-    truncation, limit = rng.choice(truncations, size), rng.choice(limits, size)
-    curve = stats.lognorm(1.3, scale=np.exp(mu))
-    loss = curve.isf(rng.random(size) * curve.sf(truncation))
-    columns = {"amount": np.minimum(loss, limit), "censored": loss >= limit}
-    return pd.DataFrame(columns | {"truncation": truncation, "limit": limit})
-
-
-def family_of(claims):
-    censored, short = claims["censored"], claims["censored"] & (claims["amount"] < claims["limit"])
-    points = {
-        "tails": [*claims["truncation"], *claims["amount"][censored]],
-        "truncations": [*claims["truncation"], *claims["amount"][short]],
-        "limits": claims["limit"],
-    }
-    grids = {}
-    for name, amounts in points.items():
-        found, most = sorted({a for a in amounts if 0 < a < np.inf}), GRID_POINTS[name]
-        grids[name] = (
-            Grid.at(found) if len(found) <= most else Grid.between(found[0], found[-1], most)
-        )
-    return Lognormal(9.0, **grids)
-
-
-def summed(family, claims):
-    return family.sums(claims).sum(axis=0)[None, :]
-
-
-def one_fit(claims):
-    family = family_of(claims)
-    return family.fit(summed(family, claims))
+from oracles.severity_books import claims_of, family_of, one_fit, summed
 
 
 def test_censored_fit_on_iso_liability(shared):
@@ -214,6 +180,24 @@ def test_knn_matches_the_oracle_with_ties_for_every_k():
         assert found.values == pytest.approx(np.array(expected), abs=1e-5)
 
 
+@pytest.mark.parametrize(("floor", "guard"), [(1, None), (50, "flattened")])
+def test_knns_errors_are_those_of_kishs_effective_sample(floor, guard):
+    training, claims, segment = study(LATTICE * 4, SIZES, floor)
+    (found,) = knn.regress(training, probes(training, [(7, 7)]), [300])
+    decay = mlape.knn_weights(4 * LATTICE[segment], (7, 7), 300)
+    share = decay / (2 * stats.norm.sf(np.linalg.norm(4 * LATTICE[segment] - 7, axis=1)))
+    powers = (1, 0.7, 0.5, 0.35, 0.25, 0.15, 0.1)
+    flatter = (share ** (1 - power) * decay**power for power in powers)
+    weights = next(w for w in flatter if w.sum() ** 2 / (w @ w) >= floor)
+    weights *= weights.sum() / (weights @ weights)
+    expected = mlape.fit(claims, weights)
+    assert GUARDS[found.guard[0]] == guard
+    assert found.values[0] == pytest.approx(expected, abs=1e-5)
+    assert found.covariance[0] == pytest.approx(
+        mlape.covariance(claims, expected, weights), rel=1e-3
+    )
+
+
 def test_knn_guards_remote_segments():
     points = np.vstack([LATTICE, [[60, 60]]])
     training, _, _ = study(points, [*SIZES, 1], floor=50)
@@ -234,6 +218,9 @@ def test_kernel_regression_is_nadaraya_watson_down_to_the_least_bandwidth():
     weights = SIZES * np.exp(-squares[0] / 0.5)
     assert wide.values[0] == pytest.approx(weights @ posterior / weights.sum())
     assert narrow.values == pytest.approx(posterior[squares.argmin(axis=1)])
+    within = np.average(training.posterior(3).covariance, axis=0, weights=weights)
+    between = np.cov(posterior.T, aweights=weights, ddof=0)
+    assert wide.covariance[0] == pytest.approx(within + between)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -251,6 +238,10 @@ def test_fast_rvm_agrees_with_the_direct_updates(seed):
     weights, noise = mlape.rvm(used, target)
     assert machine.weights == pytest.approx(weights, abs=1e-4)
     assert machine.noise == pytest.approx(noise, rel=1e-4)
+    # At the maximum, each weight's prior variance is its posterior mean square.
+    alpha = 1 / (weights**2 + np.diag(machine.covariance))
+    precision = np.diag(alpha) + used.T @ used / noise
+    assert np.linalg.inv(machine.covariance) == pytest.approx(precision, rel=1e-3)
 
 
 @pytest.mark.parametrize("bandwidth", [5e-9, 5, 500])
@@ -260,6 +251,13 @@ def test_rvm_regression_recovers_a_slope(bandwidth):
     assert (
         np.abs(found.values - np.column_stack([10 + 0.3 * LATTICE[:, 0], [1.3] * 81])).mean() < 0.1
     )
+
+
+def test_rvms_errors_are_the_scatter_of_segments_about_its_curve():
+    training, _, _ = study(LATTICE, np.full(81, 60))
+    (found,) = rvm.regress(training, training.segments, 5, [2])
+    misses = (training.posterior(2).values - found.values) / found.errors
+    assert np.sqrt(np.mean(misses**2, axis=0)) == pytest.approx(0.97, abs=0.04)
 
 
 def test_centres_are_the_monographs_pooled_moments():
