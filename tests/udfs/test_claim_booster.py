@@ -30,6 +30,18 @@ def test_the_booster_matches_one_of_scikit_learn_trees(changes):
     assert booster.fit(data, rules, 12).predict(data) == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.parametrize("loss", ["absolute", "huber"])
+@pytest.mark.parametrize("line_search", ["leaf", "global"])
+def test_the_robust_boosters_match_one_of_scikit_learn_trees(loss, line_search):
+    rng = np.random.default_rng(0)
+    bins, x = rng.integers(0, 8, (300, 1)), rng.normal(size=(300, 2))
+    y = x[:, 1] * bins[:, 0] + x[:, 0] * (bins[:, 0] > 4) + rng.standard_t(2, 300)
+    rules = Rules(loss, max_depth=2, min_leaf=10, line_search=line_search)
+    data, order = data_of(x, y, bins)
+    expected = plain.robust_fitted_values(x, y, bins, rules, 4)[order]
+    assert booster.fit(data, rules, 4).predict(data) == pytest.approx(expected, abs=1e-4)
+
+
 def example(seed, varying=True):
     """The slides' opening example, with time in 64 bins."""
     rng, time = np.random.default_rng(seed), np.linspace(0.001, 1, 1000)

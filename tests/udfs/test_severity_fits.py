@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -258,6 +260,28 @@ def test_rvms_errors_are_the_scatter_of_segments_about_its_curve():
     (found,) = rvm.regress(training, training.segments, 5, [2])
     misses = (training.posterior(2).values - found.values) / found.errors
     assert np.sqrt(np.mean(misses**2, axis=0)) == pytest.approx(0.97, abs=0.04)
+
+
+def test_rvm_recovers_a_bump_of_its_own_kernel_between_the_segments():
+    def truth(points):
+        bump = np.exp(-((points - LATTICE[30]) ** 2).sum(axis=1) / 0.2)
+        return np.column_stack([10 + bump, np.exp(0.3 - bump / 2)])
+
+    training = replace(study(LATTICE, SIZES)[0], simulated={2: truth(LATTICE)})
+    (found,) = rvm.regress(training, probes(training, LATTICE + 0.15), 0.2, [2])
+    assert found.values == pytest.approx(truth(LATTICE + 0.15), abs=1e-4)
+
+
+def test_knn_is_the_same_in_pieces_and_where_the_nearest_segments_are_thin(monkeypatch):
+    points = np.column_stack([np.arange(200) / 100, np.zeros(200)])
+    training, claims, segment = study(points, [1] * 199 + [3000])
+    monkeypatch.setattr(knn, "_PROBES_AT_ONCE", 2)
+    at = [(0, 0), (0.5, 0.1), (-1, 0)]
+    (found,) = knn.regress(training, probes(training, at), [150])
+    thin = segment < 199
+    for point, values in zip(at, found.values, strict=True):
+        weights = mlape.knn_weights(points[segment], point, 150)
+        assert values == pytest.approx(mlape.fit(claims[thin], weights[thin]), abs=1e-5)
 
 
 def test_centres_are_the_monographs_pooled_moments():

@@ -4,6 +4,7 @@ import pyarrow as pa
 import pytest
 from scipy import stats
 
+from lossml_udfs.risk_tree import growth
 from lossml_udfs.risk_tree.bins import LevelBins, NumberBins, equiprobable_edges
 from lossml_udfs.risk_tree.blocks import Packer
 from lossml_udfs.risk_tree.calibration import calibrate
@@ -55,7 +56,7 @@ def stacked(groups):
     return Experience(np.array([experience(rows).sums for rows in groups]), CENTRE)
 
 
-def grow(rows, max_fse, monotone=None, family=Lognormal):
+def grower(rows, monotone=None):
     """Grow through the executors' own code, with no Spark."""
     edges = [
         equiprobable_edges(rows[f].to_numpy(), rows["exposure"].to_numpy(), 32)
@@ -75,7 +76,11 @@ def grow(rows, max_fse, monotone=None, family=Lognormal):
         return sums
 
     bins = [*map(NumberBins, edges), LevelBins([*"ABCD"])]
-    return Grower(bins, CENTRE, family, count, monotone or {}).grow(max_fse, 20)
+    return Grower(bins, CENTRE, Lognormal, count, monotone or {})
+
+
+def grow(rows, max_fse, monotone=None):
+    return grower(rows, monotone).grow(max_fse, 20)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -84,6 +89,28 @@ def test_splits_match_the_slow_oracle(seed):
     leaves = {frozenset(group.index) for group in by_leaf(grow(rows, 0.2), rows)}
     assert len(leaves) > 2
     assert leaves == probe.grow(rows, FEATURES, 0.2)
+
+
+def test_growth_stops_at_its_depth_and_is_the_same_a_node_at_a_time(monkeypatch):
+    rows = book(0)
+    assert [len(grower(rows).grow(0.3, depth).leaves()) for depth in range(3)] == [1, 2, 4]
+    together = grow(rows, 0.3).to_dict()
+    monkeypatch.setattr(growth, "_CELLS_A_PASS", 1)
+    assert grow(rows, 0.3).to_dict() == together
+
+
+def test_the_limit_needed_is_the_first_under_which_the_oracle_splits():
+    rows, limits = book(0, 500), [0.05, 0.1, 0.15, 0.2, 0.3]
+    expected = next(limit for limit in limits if len(probe.grow(rows, FEATURES, limit)) > 1)
+    assert grower(rows).limit_needed(limits) == expected
+    assert grower(rows).limit_needed(limits[:1]) is None
+
+
+def test_of_two_equal_features_the_first_is_used_unless_it_may_not_rise():
+    rows = book(0)
+    rows = rows.assign(age=rows["power"], area="A")
+    for monotone, feature in (({}, 0), ({0: 1}, 0), ({0: -1}, 1)):
+        assert grow(rows, 0.2, monotone).split.feature == feature
 
 
 def test_score_and_fse_are_equations_10_and_15():
@@ -163,6 +190,18 @@ def test_thousands_of_levels_split_on_signal_and_not_on_noise():
     assert max(np.mean(found.left[:-1] == risky), np.mean(found.right[:-1] == risky)) > 0.98
     assert found.gain > 10_000
     assert spurious.gain < 0
+
+
+def test_many_levels_that_differ_only_in_severity_are_told_apart():
+    dear = np.arange(256) % 2 == 0
+    amounts = np.random.default_rng(0).lognormal(7 + dear[:, None], 0.5, (256, 20))
+    sums = [[200, *claim_sums(0 * a, 0 * a + 1, a, CENTRE).sum(axis=1)] for a in amounts]
+    bins = Experience(np.array(sums), CENTRE)
+    family = Lognormal(bins.total())
+    (found,) = divide([Problem(bins, False)], family, 0.1)
+    assert (found.right == dear).all()
+    apart = family.score(bins[dear].total()) + family.score(bins[~dear].total())
+    assert found.gain == pytest.approx(family.score(bins.total()) - apart - 256 / np.pi)
 
 
 def test_bins_have_equal_exposure_and_keep_a_mass_point_apart():

@@ -80,3 +80,11 @@ def test_a_few_divergences_and_wild_corners_pass(sample):
     posterior, _ = sample(divergences=2, wild_cells=4)
     assert posterior.flags == []
     assert (posterior.figures["divergences"], posterior.figures["high_pareto_k"]) == (8, 4)
+
+
+@pytest.mark.parametrize(("apart", "centre"), [(0.3, 0.15), (5, 0)])
+def test_a_second_attempt_starts_from_the_first_unless_its_chains_disagreed_wildly(
+    sample, apart, centre
+):
+    _, calls = sample(spoil=lambda draws, seed: draws + apart * (seed % 2))
+    assert calls[-1]["centre"] == pytest.approx(centre * KEPT, abs=0.03)

@@ -141,3 +141,12 @@ def test_idle_slope_changes_go_one_at_a_time_if_the_fit_is_no_worse(
 def test_a_tie_with_the_outcome_counts_half():
     found = reserve.score(np.array([4.0, 2, 2, 1]), 2)
     assert (found["percentile"], found["crps"]) == pytest.approx((0.5, 0.25**2 + 2 * 0.25**2))
+
+
+def test_a_fit_that_breaks_down_gives_its_cause_and_no_reserve(fit_with, monkeypatch):
+    draws = true_draws(METHOD.shape(SEEN, "gamma"), 4, 10)
+    assert fit_with(draws * np.nan) == reserve.Fitted({"cause": "its forecast is not finite"})
+    assert fit_with(draws[:, :3]).figures["cause"].startswith("its fit broke down")
+    monkeypatch.setattr(penalised, "_compiled", lambda _: [lambda z, *_: (np.nan, z)])
+    mode = reserve.fit(WHOLE, 2023, "gamma", replace(METHOD, bayesian=False))
+    assert mode == reserve.Fitted({"cause": "its penalised fit does not converge"})
