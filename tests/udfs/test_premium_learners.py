@@ -89,6 +89,12 @@ def test_the_risk_tree_finds_the_dear_class_among_numbers_levels_and_blanks(leve
     assert timid.predict(rows.x) == pytest.approx(rows.mean)
 
 
+def test_the_risk_tree_takes_a_loss_with_no_count_for_one_claim():
+    rows = replace(two_classes(), claims=np.zeros(1000))
+    model = RiskTreeChallenger.fit(rows, {"max_error": 0.3}, TASK)
+    assert model.predict(rows.x[:2]) == pytest.approx([100, 300], rel=0.02)
+
+
 def test_an_unseen_level_is_the_mix_of_those_seen():
     term = Term.of(np.array([0, 2, NAN]), np.array([1.0, 3, 9]), [*"abc"], smooth=False)
     assert term.columns(np.array([0, 1, 2, NAN])).toarray().tolist() == [

@@ -77,9 +77,9 @@ def test_splits_have_their_shares_and_are_independent_of_one_another():
 
 
 def test_splits_are_by_splitmix64():
-    """The first outputs of Vigna's reference generator, from a seed of 0."""
-    row = replace(BOOK[:1], draw=np.zeros(1))
-    for repeat, output in enumerate((0xE220A8397B1DCDAF, 0x06C45D188009454F)):
+    """The generator's first and third outputs from a seed of 1234567."""
+    row = replace(BOOK[:1], draw=np.array([1234567 / 2**53]))
+    for repeat, output in enumerate((6457827717110365317, 9817491932198370423)):
         sides = [row.is_test(repeat, output / 2**64 + gap).item() for gap in (-1e-14, 1e-14)]
         assert sides == [False, True]
 
