@@ -55,6 +55,13 @@ def test_severities_shrink_by_buhlmanns_credibility():
     assert severity[1] / severity[0] == pytest.approx(expected[1] / expected[0])
 
 
+def test_a_group_with_no_settled_claim_does_not_flatten_the_others_severities():
+    groups = [(30, 2, []), (900, 5, [400, 1600] * 30), (50, 2, [900, 5100] * 4)]
+    _, alone = calibrate(ladder(2), leaves_of(*groups[1:]), shrink=True, monotone={})
+    _, beside = calibrate(ladder(3), leaves_of(*groups), shrink=True, monotone={})
+    assert beside[2] / beside[1] == pytest.approx(alone[1] / alone[0])
+
+
 @pytest.mark.parametrize("amounts", [[], [500, 1600]])
 def test_groups_that_differ_by_no_more_than_noise_get_one_rate(amounts):
     leaves = leaves_of((100, 0, [400, 1600] * 5), (20, 1, amounts))
