@@ -48,6 +48,16 @@ def test_density_integrates_to_one_and_matches_glum(dispersion, power):
     assert tweedie.deviance(y, mean, power).sum() == pytest.approx(family.deviance(y, mean))
 
 
+def test_the_best_dispersion_is_a_peak_of_the_likelihood():
+    rows = book(size=300)
+    dispersion, height = tweedie.best_dispersion(rows.rate, rows.tariff, rows.exposure, 1.5)
+    below, at, above = (
+        tweedie.log_density(rows.rate, rows.tariff, dispersion * step / rows.exposure, 1.5).sum()
+        for step in (0.998, 1, 1.002)
+    )
+    assert max(below, above) < at == pytest.approx(height)
+
+
 def test_the_profile_recovers_power_and_dispersion():
     rows = book(size=10_000)
     rows.x[:, 0] **= 2

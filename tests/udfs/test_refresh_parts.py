@@ -27,7 +27,8 @@ def test_only_policies_that_changed_came_left_or_share_a_claim_are_stale(monkeyp
     monkeypatch.setattr(digests, "_PACKED_ROWS", packed_rows)
     first = compared(POLICIES, CLAIMS)
     assert first[["policies", "policy_rows", "claim_rows"]].sum().tolist() == [5, 7, 3]
-    assert first["bucket"].tolist() == [*range(2**digests.BUCKET_BITS)]
+    assert first["bucket"].tolist() == [*range(32)]
+    assert first.query("policies > 0")["bucket"].tolist() == [1, 2, 5, -3 % 32]
 
     def stale(policies, claims):
         return set(np.concatenate(compared(policies, claims, first)["stale"].tolist()))

@@ -13,7 +13,7 @@ from lossml_udfs.severity.lognormal import Lognormal
 from lossml_udfs.severity.poisson import Poisson
 from lossml_udfs.severity.scenarios import ALL_FOLDS, Regression, Scenario, Study, stretched
 from oracles import mlape
-from oracles.severity_books import claims_of, family_of
+from oracles.severity_books import claims_of, family_of, one_fit
 
 POINTS = np.array([[0.0], [0.1], [5], [5.1], [4.9]])  # the last segment has no claims
 SEGMENT, PART = np.arange(840) % 4, np.arange(840) // 4 % 6 - 1
@@ -151,6 +151,12 @@ def test_a_frequency_is_well_determined_from_four_claims():
     assert family.well_determined(family.fit(sums)).tolist() == [False, False, False, True]
     assert family.fit(sums).values[1:, 0].tolist() == [0.125, 0.375, 0.5]
     assert family.claims(sums) == pytest.approx(0.8)
+
+
+def test_a_severity_is_well_determined_from_four_claims():
+    claims = claims_of(0, 5, [0.0], [np.inf])
+    fits = [one_fit(claims[:count]) for count in (3, 5)]
+    assert [family_of(claims).well_determined(fit).item() for fit in fits] == [False, True]
 
 
 def test_a_saved_family_reloads_and_has_the_lognormals_mean():
