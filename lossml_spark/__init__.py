@@ -19,11 +19,13 @@ from lossml_spark.evaluation.ranking import evaluate
 from lossml_spark.exposure.builder import ExposureBuilder
 from lossml_spark.premium.estimator import PremiumComparison
 from lossml_spark.premium.model import PremiumModel
+from lossml_spark.report.exhibits import write_exhibits
 from lossml_spark.report.gallery import charts
 from lossml_spark.report.page import write_report
 from lossml_spark.report.spreadsheets import write_rating_tables
 from lossml_spark.reserving.claims.estimator import ClaimReserving
 from lossml_spark.reserving.claims.model import ClaimReserveModel
+from lossml_spark.reserving.review.estimator import ReserveReview
 from lossml_spark.reserving.triangles.estimator import TriangleReserving
 from lossml_spark.risk_tree.estimator import RiskTree
 from lossml_spark.risk_tree.model import RiskTreeModel
@@ -44,6 +46,7 @@ __all__ = [
     "LossmlError",
     "PremiumComparison",
     "PremiumModel",
+    "ReserveReview",
     "RiskTree",
     "RiskTreeModel",
     "SetupError",
@@ -57,6 +60,7 @@ __all__ = [
     "charts",
     "evaluate",
     "get_spark",
+    "write_exhibits",
     "write_rating_tables",
     "write_report",
 ]

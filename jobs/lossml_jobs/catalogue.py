@@ -4,6 +4,7 @@ from lossml_jobs.claim_reserve import ClaimReserveJob
 from lossml_jobs.exposure import ExposureJob
 from lossml_jobs.job import Job
 from lossml_jobs.premium import PremiumJob
+from lossml_jobs.reserve_review import ReserveReviewJob
 from lossml_jobs.risk_tree import RiskTreeJob
 from lossml_jobs.score import ScoreJob
 from lossml_jobs.severity import SeverityJob
@@ -15,6 +16,7 @@ JOBS: list[type[Job]] = [
     RiskTreeJob,
     SeverityJob,
     PremiumJob,
+    ReserveReviewJob,
     TriangleReserveJob,
     ClaimReserveJob,
     ScoreJob,

@@ -12,7 +12,7 @@ import typer
 from lossml_jobs.catalogue import JOBS, SECTIONS
 from lossml_jobs.configuration import Configuration, as_document, load
 from lossml_jobs.demo import SMALL_DATA, run_demo
-from lossml_jobs.export import Form, export_model, exportable
+from lossml_jobs.export import Form, export_exhibits, export_model, exportable, is_review
 from lossml_jobs.init.guess import starting_configuration
 from lossml_jobs.runner import jobs_of, open_warehouse, publish_report, report_path, run_and_report
 from lossml_jobs.score import MODELS, ScoreJob
@@ -221,7 +221,13 @@ def export(
     warehouse: Location = None,
     delta_jars: DeltaJars = False,
 ) -> None:
-    """Export the last fitted model: as JSON to save, as rating tables, as rules or as SQL."""
+    """Export the last fitted model: as JSON to save, as rating tables, as rules or as SQL.
+
+    For reserve_review, --as xlsx writes its exhibits.
+    """
+    if is_review(model, form):
+        export_exhibits(open_warehouse(load(config), warehouse, delta_jars), output)
+        return
     kind = exportable(model, form)
     export_model(kind.load(open_warehouse(load(config), warehouse, delta_jars)), form, output)
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from lossml_jobs.score import MODELS
 from lossml_jobs.terminal import say
-from lossml_spark import ConfigError, write_rating_tables
+from lossml_spark import ConfigError, Warehouse, write_exhibits, write_rating_tables
+from lossml_spark.reserving.review.estimator import REVIEW
 from lossml_spark.storage.paths import writing_file
 from lossml_spark.warehouse.models import StoredModel
 
@@ -27,6 +28,14 @@ def exportable(job: str, form: Form) -> type[StoredModel]:
     if kind is None or form not in kind.forms:
         raise ConfigError(f"Cannot export {job!r} as {form}: see lossml export --help.")
     return kind
+
+
+def is_review(job: str, form: Form) -> bool:
+    return job.replace("-", "_") == REVIEW and form == Form.xlsx
+
+
+def export_exhibits(warehouse: Warehouse, output: Path | None) -> None:
+    say(f"Wrote {write_exhibits(warehouse, output or f'{REVIEW}.xlsx')}.")
 
 
 def export_model(model: StoredModel, form: Form, output: Path | None) -> None:

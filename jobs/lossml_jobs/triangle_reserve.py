@@ -19,12 +19,13 @@ class TriangleReserveJob(TriangleReserving, Job):
         totals = summary.tables["reserves"].query("origin.isna()")
         chosen = totals.query("selected")
         ladder = summary.tables["chain_ladder"].query("origin.isna()")["reserve"]
+        triangles = chosen["mean"].count()
         headline = (
-            f"A reserve of {money(chosen['mean'].sum())} for "
-            f"{counted(chosen['mean'].count(), 'triangle')}; "
-            f"the chain ladder gives {money(ladder.sum())}"
-            + ("." if ladder.count() == chosen["mean"].count() else f" for {ladder.count():,}.")
+            f"A reserve of {money(chosen['mean'].sum())} for {counted(triangles, 'triangle')}"
         )
+        if ladder.count():
+            headline += f"; the chain ladder gives {money(ladder.sum())}"
+            headline += f" for {ladder.count():,}" * int(ladder.count() != triangles)
         shown = [
             *self.keys,
             "distribution",
@@ -38,4 +39,4 @@ class TriangleReserveJob(TriangleReserving, Job):
         ]
         fits = summary.tables["fits"].filter([*self.keys, "distribution", "elpd_loo", "cv_nll"])
         table = (totals if len(chosen) == 1 else chosen)[shown].merge(fits, how="left")
-        return Outcome(headline, table.dropna(axis=1, how="all"), summary.findings)
+        return Outcome(f"{headline}.", table.dropna(axis=1, how="all"), summary.findings)

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from lossml_spark.core.errors import ConfigError, InputError
@@ -16,6 +18,15 @@ _MOST_ROWS, _LONGEST_CELL = 2**20 - 1, 2**15 - 1
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
+@dataclass(frozen=True)
+class Look:
+    """How a workbook shows a number."""
+
+    format: str
+    fill: str | None = None
+    is_struck: bool = False
+
+
 def write_rating_tables(model: StoredModel, path: str | Path) -> list[Path]:
     """A workbook with a sheet for each table; or, for rates.csv, a file rates_<table>.csv each."""
     path = Path(path)
@@ -24,7 +35,7 @@ def write_rating_tables(model: StoredModel, path: str | Path) -> list[Path]:
         raise ConfigError("Only a risk tree and severity curves have rating tables.")
     if path.suffix.lower() == ".xlsx":
         with writing_file(path) as draft:
-            _write_workbook(tables, draft)
+            write_workbook(tables, draft)
         return [path]
     if path.suffix.lower() != ".csv":
         raise ConfigError(f"{path.name} must end in .xlsx or .csv.")
@@ -47,10 +58,13 @@ def _inert(value: Any) -> Any:
     return f"'{value}" if is_formula and not re.match(NUMBER, value) else value
 
 
-def _write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
+def write_workbook(
+    tables: Mapping[str, pd.DataFrame], path: Path, looks: Mapping[str, pd.DataFrame] = {}
+) -> None:
+    """A sheet for each table. Its `looks` has the same shape, with a Look or None in each cell."""
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
-    from openpyxl.styles import Font
+    from openpyxl.styles import Font, PatternFill
     from openpyxl.utils import get_column_letter
 
     def cell(value: Any, font: Font | None = None) -> Any:
@@ -61,6 +75,17 @@ def _write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
         if font:
             text.font = font
         return text
+
+    def styled(value: Any, look: Look | None) -> Any:
+        if look is None or isinstance(value, str) or pd.isna(value):
+            return cell(value)
+        number = WriteOnlyCell(sheet, value)
+        number.number_format = look.format
+        if look.fill:
+            number.fill = PatternFill("solid", fgColor=look.fill)
+        if look.is_struck:
+            number.font = Font(strike=True)
+        return number
 
     widths = {
         name: [column.astype(str).str.len().max() for _, column in table.items()]
@@ -79,6 +104,7 @@ def _write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
                 max(width, len(header)) + 2
             )
         sheet.append([cell(header, Font(bold=True)) for header in table])
-        for row in table.astype(object).itertuples(index=False):
-            sheet.append(list(map(cell, row)))
+        styles = looks[name].to_numpy() if name in looks else np.full(table.shape, None)
+        for row, own in zip(table.astype(object).itertuples(index=False), styles, strict=True):
+            sheet.append(list(map(styled, row, own)))
     book.save(path)

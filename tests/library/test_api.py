@@ -20,6 +20,7 @@ def test_the_public_names():
         "LossmlError",
         "PremiumComparison",
         "PremiumModel",
+        "ReserveReview",
         "RiskTree",
         "RiskTreeModel",
         "SetupError",
@@ -33,6 +34,7 @@ def test_the_public_names():
         "charts",
         "evaluate",
         "get_spark",
+        "write_exhibits",
         "write_rating_tables",
         "write_report",
     ]

@@ -13,8 +13,9 @@ from lossml_spark.core.findings import progress
 from lossml_spark.core.frames import cached, col
 from lossml_spark.evaluation.splits import uniform
 from lossml_spark.experience.bins import SAMPLE_ROWS, bin_edges
+from lossml_spark.experience.triangles.coverage import check_reach, reach_of
+from lossml_spark.experience.triangles.periods import MONTH_END, Day
 from lossml_spark.reserving.claims.settings import ClaimSettings
-from lossml_spark.reserving.periods import last_paid_period
 from lossml_spark.sources.accounts import REASON, REMARK, Amount, Measures, usable
 from lossml_spark.sources.claims import repeated_claim_id
 from lossml_spark.sources.features import Feature, classify
@@ -111,6 +112,7 @@ def with_payments(
     own = {
         "_id": payments.one_key(columns.claim_id),
         "year": year,
+        "date": payments.date(columns.payment_date),
         "amount": amount,
         REASON: payments.reason(checks),
         ROW: payments.row(),
@@ -128,9 +130,7 @@ def with_payments(
         {REASON: F.coalesce(REASON, fault), REMARK: F.lit(None).cast("string")}
     )
     accepted, _ = screening.screen(payments, marked, Measures([Amount("paid", F.col("amount"))]))
-    years = [row[0] for row in accepted.select("year").distinct().collect()]
-    last_year = last_paid_period(years, as_of, payments.name)
-    screening.findings.note(f"Payments are taken as complete to the end of {last_year}.")
+    last_year = _last_year(payments.name, accepted, as_of, settings, screening)
     first_origin = origins.agg(F.min("origin")).collect()[0][0]
     ages = ages or min(last_year - first_origin, settings.max_age) + 1
     names = [f"payment at age {age}" for age in range(ages)]
@@ -143,6 +143,28 @@ def with_payments(
     }
     frame = table.frame.withColumn("_id", table.one_key(columns.claim_id)).join(sums, "_id", "left")
     return Table(table.name, frame.withColumns(filled).drop("_id"), table.findings), names
+
+
+def _last_year(
+    source: str,
+    payments: DataFrame,
+    as_of: int | None,
+    settings: ClaimSettings,
+    screening: Screening,
+) -> int:
+    """The last one whose payments are all there. A payment given by its year is at its end."""
+    month = 12 * F.col("year") + F.coalesce(F.month("date"), F.lit(12)) - 1
+    day = F.coalesce(F.dayofmonth("date"), F.lit(MONTH_END))
+    days = payments.groupBy(month.alias("month"), day.alias("day")).agg(F.count("*").alias("rows"))
+    reach = reach_of(source, days.toPandas(), Day(11), 12)
+    if as_of is None and settings.as_of_year is not None:  # a study
+        as_of = min(settings.as_of_year, reach.end.month // 12)
+    remedy = (
+        f"Claim reserves take whole calendar years: set as_of_year = {reach.end.month // 12 - 1}."
+    )
+    valuation = None if as_of is None else Day(12 * as_of + 11)
+    check_reach(source, reach, valuation, screening.findings, remedy)
+    return max(reach.complete_until // 12, as_of or 0)
 
 
 @dataclass(frozen=True)

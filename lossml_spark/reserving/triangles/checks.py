@@ -1,39 +1,23 @@
 """What a reader must know about the triangles and their fits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
-import numpy as np
 import pandas as pd
 
 from lossml_spark.core.findings import Findings
 from lossml_spark.core.formatting import counted, listing
 from lossml_spark.reserving.triangles.settings import TriangleSettings
-from lossml_udfs.triangles.triangle import Triangle
 
 _LEAST_COVERAGE, _ENOUGH_BACKTESTED = 0.8, 30
 
 
-def check_shapes(findings: Findings, triangles: Sequence[Triangle]) -> None:
+def check_ladder(findings: Findings, ladder: pd.DataFrame) -> None:
     findings.note("Reserves run to each triangle's last lag: there is no tail.")
-    unknown = [np.isnan(t.increments) & ~t.future & (t.latest[:, None] >= 0) for t in triangles]
-    if holes := sum(int(cells.sum()) for cells in unknown):
+    if lacking := ladder.loc[ladder["origin"].isna(), "reserve"].isna().sum():
         findings.note(
-            f"{counted(holes, 'past increment')} unknown, from missing cells, and left out of "
-            "the fit."
-        )
-    if behind := sum(bool(np.any(t.future & (t.diagonal < t.diagonals))) for t in triangles):
-        findings.warn(
-            "stale_origins",
-            behind,
-            f"In {counted(behind, 'triangle')} an origin stops short of the last diagonal, and is "
-            "reserved from there. Its reserve includes what it has paid since: add its cells.",
-        )
-    if short := sum(t.latest.min() < 0 or len(t.values) < t.diagonals for t in triangles):
-        findings.warn(
-            "origins_without_reserve",
-            short,
-            f"In {counted(short, 'triangle')} an origin up to the last diagonal has no cell or "
-            "payment, and so no reserve. If it had business, the total is too low: add its cells.",
+            f"The chain ladder cannot be had for {counted(lacking, 'triangle')}: it needs each "
+            "origin's total to date, and a link ratio at every age. The reserve review estimates "
+            "what is missing."
         )
 
 

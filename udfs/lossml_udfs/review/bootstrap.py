@@ -4,12 +4,42 @@ Pearson residuals, each corrected for its leverage, are drawn into new triangles
 of each gives the error of estimation, and a gamma draw around it the noise of the payments.
 """
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from lossml_udfs.arrays import Bools, Floats, Ints
 from lossml_udfs.review.links import average_links, latest, latest_age, ratio
 
 _CELLS_AT_ONCE = 2_000_000
+
+
+class Ranges(NamedTuple):
+    """By triangle: moments of each origin's reserve and then of the total, and its quantiles."""
+
+    mean: Floats
+    sd: Floats
+    quantiles: Floats
+
+
+class Unit(NamedTuple):
+    """Some triangles to bootstrap, each with its tail and its origins' covered shares."""
+
+    triangles: Floats
+    tails: Floats
+    covered: Floats
+
+
+def bootstrap_ranges(unit: Unit, draws: int, seed: int, levels: Sequence[float]) -> Ranges:
+    """Each triangle starts from the seed, so its figures do not depend on the others."""
+    rows = []
+    for cumulative, tail, covered in zip(*unit, strict=True):
+        outcomes = bootstrap_reserves(cumulative, draws, seed, tail, covered)
+        total = outcomes.sum(axis=1)
+        outcomes = np.column_stack([outcomes, total])
+        rows.append((outcomes.mean(axis=0), outcomes.std(axis=0), np.quantile(total, levels)))
+    return Ranges(*map(np.array, zip(*rows, strict=True)))
 
 
 def bootstrap_reserves(

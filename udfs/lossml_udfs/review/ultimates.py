@@ -85,12 +85,13 @@ def assume(stack: Stack, choices: Choices) -> Assumptions:
     }
     if stack.exposure is None:
         return Assumptions(patterns, {}, {})
+    exposure = _exposure(stack)
     given = _by_origin(choices.loss_ratios, stack)
     priors = {}
     cape_cod = {}
     for basis in stack.bases:
         developed = ratio(np.ones(1), to_ultimate(stack, basis, patterns[basis]))
-        experience = (stack.latest[basis], developed, stack.exposure, stack.years)
+        experience = (stack.latest[basis], developed, exposure, stack.years)
         estimated = expected.prior_ratios(*experience, choices.trend)
         priors[basis] = np.where(np.isnan(given), estimated, given)
         cape_cod[basis] = expected.cape_cod_ratios(*experience, choices.trend, choices.decay)
@@ -112,8 +113,8 @@ def project(stack: Stack, assumptions: Assumptions, choices: Choices) -> dict[Me
         if stack.exposure is None:
             continue
         developed = ratio(np.ones(1), factor)
-        prior = stack.exposure * assumptions.prior_ratios[basis]
-        pooled = stack.exposure * assumptions.cape_cod_ratios[basis]
+        prior = _exposure(stack) * assumptions.prior_ratios[basis]
+        pooled = _exposure(stack) * assumptions.cape_cod_ratios[basis]
         ultimates |= {
             Method(basis, BORNHUETTER_FERGUSON): expected.bornhuetter_ferguson(
                 latest, developed, prior
@@ -122,7 +123,7 @@ def project(stack: Stack, assumptions: Assumptions, choices: Choices) -> dict[Me
             Method(basis, CAPE_COD): expected.bornhuetter_ferguson(latest, developed, pooled),
         }
     if stack.exposure is not None and choices.loss_ratios:
-        ultimates[EXPECTED_LOSS_RATIO] = stack.exposure * _by_origin(choices.loss_ratios, stack)
+        ultimates[EXPECTED_LOSS_RATIO] = _exposure(stack) * _by_origin(choices.loss_ratios, stack)
     return ultimates
 
 
@@ -159,6 +160,13 @@ def _by_default(stack: Stack, ultimates: Mapping[Method, Floats]) -> Floats:
     counts = np.array(informed) | ~np.any(informed, axis=0)
     counts &= ~np.isnan(estimates)
     return ratio(np.where(counts, estimates, 0).sum(axis=0), counts.sum(axis=0))
+
+
+def _exposure(stack: Stack) -> Floats:
+    """Losses against no exposure show that it is missing, and not that it is nothing."""
+    exposure = np.asarray(stack.exposure)
+    is_idle = (exposure == 0) & (stack.latest[stack.bases[-1]] == 0)
+    return np.where((exposure > 0) | is_idle, exposure, np.nan)
 
 
 def _by_origin(values: Mapping[int, float], stack: Stack) -> Floats:

@@ -60,14 +60,15 @@ def _fit(whole: Triangle, as_of: int | None, distribution: str, method: Method) 
     shape = method.shape(triangle, distribution)
     cells, unit = model.cells_of(triangle)
     in_currency = np.log(unit) * cells.used.sum()
+    scale = unit * np.repeat(triangle.reserved, shape.lags)  # by cell
     if not method.bayesian:
         parameters, figures = penalised.cross_validated(shape, cells, method.seed)
-        mean = unit * model.moments(np, shape, cells, parameters[None])[0]
+        mean = scale * model.moments(np, shape, cells, parameters[None])[0]
         tables = _tables(triangle, mean, None) | {"factors": _factors(shape, parameters[None])}
         return Fitted(figures | {"cv_nll": figures["cv_nll"] + in_currency}, tables)
 
     posterior = posterior_of(shape, cells, method)
-    mean, outcomes = (unit * v for v in _forecast(shape, cells, posterior.draws, method.seed))
+    mean, outcomes = (scale * v for v in _forecast(shape, cells, posterior.draws, method.seed))
     if not np.isfinite(outcomes[:, triangle.future.ravel()]).all():
         raise HopelessError("its forecast is not finite")
     tables = _tables(triangle, mean, outcomes) | {"factors": _factors(shape, posterior.draws)}

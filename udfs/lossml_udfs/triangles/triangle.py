@@ -22,6 +22,7 @@ class Triangle:
     is_cumulative: bool
     first_origin: int = 0
     exposure: Floats | None = None
+    newest_future: float = 1.0  # the share of the last origin's future that is for past accidents
 
     @cached_property
     def increments(self) -> Floats:
@@ -54,6 +55,11 @@ class Triangle:
             self.latest[:, None] >= 0
         )
 
+    @property
+    def reserved(self) -> Floats:
+        """By origin, the share of its future payments that is reserved for."""
+        return np.append(np.ones(len(self.values) - 1), self.newest_future)
+
     def as_of(self, period: int | None) -> "Triangle":
         """Without later diagonals, and without the last origins and lags if they are then empty."""
         hidden = self.diagonal + self.first_origin > (np.inf if period is None else period)
@@ -62,7 +68,10 @@ class Triangle:
             raise HopelessError("it has no cell on or before as_of")
         origins, lags = np.argwhere(~np.isnan(values)).max(axis=0) + 1
         exposure = None if self.exposure is None else self.exposure[:origins]
-        return replace(self, values=values[:origins, :lags], exposure=exposure)
+        newest = self.newest_future if origins == len(values) else 1.0
+        return replace(
+            self, values=values[:origins, :lags], exposure=exposure, newest_future=newest
+        )
 
     def outcome(self, seen: "Triangle") -> tuple[Bools, float]:
         """The future cells of `seen` whose payments this triangle knows, and their total."""

@@ -1,0 +1,1 @@
+"""The one way to triangles: from tables of cells, from ledgers, or from the exposure job."""
