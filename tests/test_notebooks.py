@@ -13,7 +13,14 @@ from pyspark.sql import DataFrame
 from lossml_spark import Warehouse
 
 PROJECT = Path(__file__).parents[1]
-CHARTS = {"risk_groups": 3, "severity": 7, "premium": 4, "triangle_reserve": 2, "claim_reserve": 2}
+CHARTS = {
+    "risk_groups": 3,
+    "severity": 7,
+    "premium": 4,
+    "triangle_reserve": 2,
+    "claim_reserve": 2,
+    "reserve_review": 6,
+}
 
 
 @pytest.fixture(scope="module")

@@ -20,6 +20,12 @@ FACTOR_ROWS = [*AVERAGES, "selected", "to_ultimate"]
 # From well below a step's average to well above it. Black text reads on all of them.
 HEAT = ["6BAED6", "9ECAE1", "DEEBF7", "FFFFFF", "FEE6CE", "FDBE85", "FD8D3C"]
 HEAT_EDGES = [-2, -1.25, -0.5, 0.5, 1.25, 2]
+_PROPER_NAMES = {
+    "bornhuetter_ferguson": "Bornhuetter-Ferguson",
+    "benktander": "Benktander",
+    "cape_cod": "Cape Cod",
+    "munich": "Munich",
+}
 _MOST_TRIANGLES = 200
 _AMOUNT = Look("#,##0")
 _SMALL_AMOUNT = Look("#,##0.00")
@@ -57,8 +63,8 @@ def across(rows: pd.DataFrame, down: Sequence[str], over: str, values: str) -> p
 
 
 def method_names(ultimates: pd.DataFrame) -> pd.Series:
-    names = (ultimates["basis"] + " ").fillna("") + ultimates["method"]
-    return names.str.replace("_", " ")
+    names = ultimates["method"].replace(_PROPER_NAMES).str.replace("_", " ")
+    return (ultimates["basis"] + " ").fillna("") + names
 
 
 def write_exhibits(source: Summary | Warehouse, path: str | Path) -> Path:

@@ -4,15 +4,16 @@ import pytest
 
 from lossml_spark import ConfigError, TriangleReserving
 from lossml_spark.core.frames import to_spark
-from lossml_spark.reserving.triangles.cells import read_triangles
+from lossml_spark.experience.triangles.reader import read_triangles
+from lossml_spark.reserving.triangles.cells import one_by_one
 
 NAN = np.nan
 
 
 def values(spark, rows, **settings):
-    (triangle,) = read_triangles(
-        to_spark(spark, pd.DataFrame(rows)), TriangleReserving(**settings)
-    ).found.values()
+    frame = to_spark(spark, pd.DataFrame(rows))
+    read = read_triangles(frame, TriangleReserving(**settings), {"paid": "amount"})
+    (triangle,) = one_by_one(read).values()
     return triangle.first_origin, triangle.increments
 
 
@@ -81,7 +82,7 @@ def test_one_hopeless_triangle_stops_nothing_and_the_backtest_sees_no_future(spa
 
     totals = summary.tables["reserves"].query("selected and origin.isna()").set_index("line")
     assert totals["cause"].dropna().to_dict() == {
-        "bad": "it has no usable cell",
+        "bad": "a row of it is rejected, since lag is negative",
         "empty": "its payments do not add up to more than 0",
     }
     assert totals["distribution"]["007"] == "normal_k"
@@ -102,7 +103,7 @@ def test_one_hopeless_triangle_stops_nothing_and_the_backtest_sees_no_future(spa
     ("settings", "message"),
     [
         ({}, "cumulative = true or false"),
-        ({"cumulative": True, "as_of": "2020-06-30"}, "as_of must be a year"),
+        ({"cumulative": True, "as_of": "mid-2020"}, "as_of: .* is not a date, or a period"),
     ],
 )
 def test_what_would_be_a_guess_is_refused(settings, message):

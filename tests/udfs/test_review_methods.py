@@ -138,14 +138,14 @@ def test_the_bootstrap_follows_recoveries_and_its_seed():
 def test_a_prior_comes_from_earlier_origins_and_the_recent_ones_most():
     losses, developed = np.array([60, 40, 999.0]), np.array([1, 0.5, 0.25])
     priors = prior_ratios(losses, developed, np.full(3, 100.0), np.arange(3.0), trend=0.1)
-    assert priors == pytest.approx([0.6, 0.66, (60 * 1.21 / 2 + 40 * 1.1) / (100 / 2 + 50)])
+    assert priors == pytest.approx([0.6, 0.66, (45 * 1.21 + 40 * 1.1) / (75 + 50)])
 
 
 def test_the_default_selection_weights_and_overrides():
     stack = squares(3).until(5)
     choices = Choices(weights={4: {LADDER: 3, Method(REPORTED, "munich"): 1}}, ultimates={5: 9000})
     found = {method: own[0] for method, own in review(stack, choices).ultimates.items()}
-    expected = (found[Method(PAID, "benktander")] + found[Method(REPORTED, "benktander")]) / 2
+    expected = (found[Method(PAID, "benktander")] + 2 * found[Method(REPORTED, "benktander")]) / 3
     expected[4] = 0.75 * found[LADDER][4] + 0.25 * found[Method(REPORTED, "munich")][4]
     expected[5] = 9000
     assert found[SELECTED] == pytest.approx(expected)

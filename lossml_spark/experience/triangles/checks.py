@@ -15,7 +15,7 @@ from lossml_udfs.review.links import latest_age, ratio
 from lossml_udfs.review.pattern import fit_pattern
 from lossml_udfs.review.stack import PAID
 
-_NAMED = 6
+_NAMED = 5
 
 
 def check_triangles(triangles: Triangles, placed: Placed, layout: TriangleLayout) -> None:

@@ -16,7 +16,7 @@ from lossml_spark.experience.triangles.periods import MONTH_END, NAMES, Day
 _LONGEST_SILENCE = 3  # periods, or quarters if those are longer
 _SLACK_DAYS = 6  # weekends and holidays move a period's last payment by so much
 _PERIODS_COMPARED = 3
-_LEAST_EXPECTED = 3  # payments, before their absence is a sign
+_LEAST_EXPECTED = 12  # payments, before their absence is a sign
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,10 @@ def first_known_month(days: pd.DataFrame, anchor: Day, months: int, least_gap: i
         is_unseen = usual.index < first - origin
         seen = usual[~is_unseen].sum()
         expected += usual[is_unseen].sum() * (min(rows / seen, 2) if seen else 1)
-    if expected < _LEAST_EXPECTED or expected < 0.005 * days["rows"].sum():
+    least = _LEAST_EXPECTED / (
+        2.5 if first - days["origin"].min() > 18 else 1
+    )  # years are a sign too
+    if expected < max(least, 0.005 * days["rows"].sum()):
         return None
 
     ends = period_ends(days["month"], days["day"], anchor, months)

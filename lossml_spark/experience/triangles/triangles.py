@@ -71,7 +71,7 @@ class Batch:
         cumulative = {}
         for basis, increments in self.values.items():
             filled = filled_increments(np.where(is_later, np.nan, increments))
-            cumulative[basis] = np.where(is_later, increments, filled).cumsum(axis=-1)
+            cumulative[basis] = _rounded(np.where(is_later, increments, filled).cumsum(axis=-1))
         return replace(self.given, cumulative=cumulative)
 
     @cached_property
@@ -92,7 +92,14 @@ class Batch:
     def name(self, triangle: int, origin: int) -> str:
         """An origin of one triangle, for a message."""
         label = self.grid.periods.label(self.first_origin + origin)
-        return f"{label} of {', '.join(self.keys[triangle])}" if self.keys[triangle] else str(label)
+        return f"{label} ({', '.join(self.keys[triangle])})" if self.keys[triangle] else str(label)
+
+
+def _rounded(totals: Floats) -> Floats:
+    """To twelve digits, so that a closed year's paid and reported sums come out equal."""
+    digits = np.ceil(np.log10(np.abs(np.nan_to_num(totals)).clip(1e-3)))
+    scale = 10 ** (12 - np.maximum.accumulate(digits, axis=-1))
+    return np.round(totals * scale) / scale
 
 
 @dataclass(frozen=True)

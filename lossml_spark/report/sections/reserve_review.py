@@ -28,7 +28,7 @@ from lossml_udfs.review.stack import PAID, REPORTED
 _MOST_TRIANGLES = 3
 _MOST_WRITTEN = 16  # columns, or twice as many rows, that can still be read
 _ROW_INCHES = 0.21
-_HEAT = {
+_HEAT: dict[str, Any] = {
     "cmap": ListedColormap([f"#{colour}" for colour in HEAT]),
     "norm": BoundaryNorm([-1e9, *HEAT_EDGES, 1e9], len(HEAT)),
 }

@@ -55,7 +55,7 @@ def _note_rule(findings: Findings, reviewed: Reviewed, settings: ReviewSettings)
     method = "chain ladder" if stack.exposure is None else "Benktander"
     rule = f"the {stack.bases[0]} {method} ultimate"
     if len(stack.bases) == 2:
-        rule = f"the mean of the paid and the reported {method} ultimate"
+        rule = f"one third of the paid {method} ultimate, and two thirds of the reported"
     by_origin = [own for own in settings.selections if own.weights or own.ultimate is not None]
     if settings.weights:
         rule = "the mean by the weights given"
@@ -209,7 +209,7 @@ def _check_bases(findings: Findings, reviews: Sequence[Reviewed]) -> None:
         f"The chain ladder's reserve is {money(reserves[PAID])} on paid, and "
         f"{money(reserves[REPORTED])} on reported.",
         warn=share > _APART and gap > _STANDARD_ERRORS * np.sqrt(variance) and not is_weighed,
-        advice="One of them is biased, and the selection by half as much. See that reported is "
+        advice="One of them is biased, and the selection with it. See that reported is "
         "paid plus case reserves, and whether paid needs a tail; then set weights.",
         tell=True,
     )
@@ -235,6 +235,13 @@ def _note_estimates(findings: Findings, reviews: Sequence[Reviewed]) -> None:
     )
     if count:
         findings.note(f"The reserve is below zero, a net recovery, for {names}.")
+    if len(reviews[0].stack.bases) == 2:
+        count, names = named_origins(
+            (own.batch, own.review.ultimates[SELECTED] < 0.999 * own.stack.latest[REPORTED])
+            for own in reviews
+        )
+        if count:
+            findings.note(f"IBNR is below zero, so case reserves are released, for {names}.")
 
 
 def note_backtest(

@@ -5,7 +5,7 @@ import numpy as np
 from lossml_udfs.arrays import Floats
 from lossml_udfs.review.links import ratio
 
-PRIOR_DECAY = 0.5  # a year's weight in the next year's prior, as against that year's own
+PRIOR_DECAY = 0.75  # in a prior, what a year counts for beside the year after it
 
 
 def bornhuetter_ferguson(latest: Floats, developed: Floats, expected: Floats) -> Floats:

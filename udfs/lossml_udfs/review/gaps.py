@@ -17,19 +17,31 @@ def filled_increments(increments: Floats) -> Floats:
     """
     known = ~np.isnan(increments)
     unknown = ~known & (np.arange(increments.shape[-1]) < latest_age(increments)[..., None])
-    if not unknown.any():
+    needed = unknown.any(axis=(-2, -1))
+    if not needed.any():
         return increments
+    filled = increments.copy()
+    filled[needed] = np.where(unknown[needed], _fitted(increments[needed]), increments[needed])
+    return filled
+
+
+def _fitted(increments: Floats) -> Floats:
+    """The levels are fitted to the amounts' sizes, since mixed signs could drive them anywhere."""
+    known = ~np.isnan(increments)
     amounts = np.nan_to_num(increments)
-    by_origin = amounts.sum(axis=-1, keepdims=True)
-    by_age = amounts.sum(axis=-2, keepdims=True)
-    shares = np.ones_like(by_age)
+
+    def per_unit(values: Floats, units: Floats, axis: int) -> Floats:
+        covered = (known * units).sum(axis=axis, keepdims=True)
+        return ratio(values.sum(axis=axis, keepdims=True), covered, otherwise=0.0)
+
+    sizes = np.abs(amounts)
+    levels = np.ones_like(amounts[..., :1])
     for _ in range(_MOST_ROUNDS):
-        levels = ratio(by_origin, (known * shares).sum(axis=-1, keepdims=True), otherwise=0.0)
-        previous = shares
-        shares = ratio(by_age, (known * levels).sum(axis=-2, keepdims=True), otherwise=0.0)
-        if np.allclose(shares, previous, rtol=1e-12, atol=0):
+        previous = levels
+        levels = per_unit(sizes, per_unit(sizes, levels, -2), -1)
+        if np.allclose(levels, previous, rtol=1e-12, atol=0):
             break
-    return np.where(unknown, levels * shares, increments)
+    return levels * per_unit(amounts, levels, -2)
 
 
 def realigned(

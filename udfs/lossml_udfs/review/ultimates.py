@@ -18,6 +18,7 @@ BORNHUETTER_FERGUSON = "bornhuetter_ferguson"
 BENKTANDER = "benktander"
 CAPE_COD = "cape_cod"
 MUNICH = "munich"
+DEFAULT_WEIGHTS = {PAID: 1, REPORTED: 2}  # as did best on Schedule P
 
 
 class Method(NamedTuple):
@@ -138,7 +139,7 @@ def weighted(stack: Stack, ultimates: Mapping[Method, Floats], choices: Choices)
 
 
 def _by_default(stack: Stack, ultimates: Mapping[Method, Floats]) -> Floats:
-    """The mean of paid and reported: Benktander with exposure, and else the chain ladder.
+    """Paid and reported by DEFAULT_WEIGHTS: Benktander with exposure, and else the chain ladder.
 
     An origin with nothing yet has nothing to develop. It takes Bornhuetter-Ferguson or, with no
     exposure, leaves the say to the other basis.
@@ -159,7 +160,12 @@ def _by_default(stack: Stack, ultimates: Mapping[Method, Floats]) -> Floats:
         informed.append(has_losses | ~np.isnan(blended))
     counts = np.array(informed) | ~np.any(informed, axis=0)
     counts &= ~np.isnan(estimates)
-    return ratio(np.where(counts, estimates, 0).sum(axis=0), counts.sum(axis=0))
+    weights = counts * np.reshape([DEFAULT_WEIGHTS[basis] for basis in stack.bases], (-1, 1, 1))
+    # Measured from one of them, so that estimates which agree give exactly that.
+    base = np.fmax.reduce(estimates)
+    return base + ratio(
+        (weights * np.nan_to_num(estimates - base)).sum(axis=0), weights.sum(axis=0)
+    )
 
 
 def _exposure(stack: Stack) -> Floats:
