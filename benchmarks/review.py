@@ -158,6 +158,7 @@ def speed(count: int = 10_000) -> None:
 
 def ledger(payments: int = 50_000_000) -> None:
     """Four payments a claim, in 100 segments, valued in the middle of a year."""
+    get_spark()
     claim = F.floor(F.col("id") / 4)
     accident = F.date_add(F.lit("2015-01-01").cast("date"), F.pmod(F.hash(claim), 3468))
     delay = -300 * F.log((F.pmod(F.hash("id"), 9999) + 1) / 10_000)

@@ -26,6 +26,7 @@ def test_from_the_wheel_the_demo_names_the_jobs_that_need_extras(shell, tools, w
         "exposure",
         "risk_tree",
         "severity",
+        "reserve_review",
         "risk_tree_score",
     }
     assert (tmp_path / "demo-warehouse/report.html").exists()

@@ -45,7 +45,7 @@ def _guess(cells: File, role: str) -> str | None:
 def _headers(cells: File) -> list[Family]:
     """Rating factors are numbered too, so it takes an origin, or headers that are bare ages."""
     found = families(cells.rows)
-    if _guess(cells, "origin"):
+    if _guess(cells, "origin") and not cells.guess("policy_id"):
         return [own for own in found if len(own.places) > 2 or not own.words]
     return [own for own in found if re.fullmatch("m|month|dev|lag|", own.words)]
 
@@ -57,7 +57,11 @@ def _time(cells: File) -> dict[str, str]:
             is_dates = cells.rows[name].astype(str).str.match("[0-9]{4}[-/Q]").any()
             return {"valuation" if role == "lag" and is_dates else role: name}
     name = _guess(cells, "age")
-    is_ages = name and _guess(cells, "paid") and not _guess(cells, "claim_id")
+    is_ages = (
+        name
+        and _guess(cells, "paid")
+        and not (_guess(cells, "claim_id") or cells.guess("policy_id"))
+    )
     return {"lag": name} if name and is_ages and cells.rows[name].min() in range(13) else {}
 
 

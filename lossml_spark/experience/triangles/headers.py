@@ -56,10 +56,13 @@ def family_of_each(
     """By basis. Where there are several families, each basis is named by its headers' words."""
     if len(found) == 1 == len(amounts):
         return dict.fromkeys(amounts, found[0])
+    bare = [family for family in found if not family.words]
     chosen = {}
     for basis, name in amounts.items():
         words = plain_name(name).removesuffix("s")
         matches = [family for family in found if words and words in family.words]
+        if not matches and len(amounts) == 1:
+            matches = bare
         if len(matches) != 1:
             examples = listing(repr(next(iter(family.places))) for family in found)
             raise InputError(

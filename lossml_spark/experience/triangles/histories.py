@@ -19,6 +19,10 @@ from lossml_udfs.review.stack import PAID, REPORTED
 
 OriginType = Literal["accident", "policy", "report"]
 _ORIGINS = {"accident": "claim_date", "policy": "term_start", "report": "report_date"}
+_SCOPE = {
+    "policy": "By policy period, the reserve includes the claims to come on unexpired policies.",
+    "report": "By report period, the reserve is only for the claims that have been reported.",
+}
 AMOUNTS = {PAID: "paid", REPORTED: "reported"}
 
 
@@ -60,7 +64,10 @@ class ClaimHistories:
 
     def with_exposure(self, placed: Placed, layout: TriangleLayout, findings: Findings) -> Placed:
         """An origin with exposure and no claim yet gets a cell of nothing, and so a reserve."""
-        if self.records is None or self.origin_type != "accident":
+        if self.origin_type in _SCOPE:
+            findings.note(_SCOPE[self.origin_type])
+            return placed
+        if self.records is None:
             return placed
         if layout.newest_origin == "whole" and placed.grid.elapsed < 1:
             findings.note(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from lossml_spark.core.errors import InputError
 from lossml_spark.experience.triangles.layout import TriangleLayout
 from lossml_spark.experience.triangles.triangles import Batch, Key, Placed
 from lossml_spark.sources.table import key_names
@@ -14,6 +15,7 @@ from lossml_udfs.review.links import ratio
 from lossml_udfs.review.pattern import fit_pattern
 
 _WIDEST = 1000
+_LARGEST = 20_000_000  # cells, past and future
 
 
 def stack_cells(
@@ -42,6 +44,11 @@ def stack_cells(
     causes |= placed.spoilt
 
     shapes = shapes[np.array([keys[i] not in causes for i in shapes.index], bool)]
+    if (size := (shapes["origins"] * shapes["ages"]).sum()) > _LARGEST:
+        raise InputError(
+            f"The triangles would have {size:,} cells in all, and may have {_LARGEST:,}: take a "
+            "coarser period or development, or fewer keys."
+        )
     shapes["batch"] = shapes.groupby(["first", "origins", "ages"]).ngroup()
     shapes["place"] = shapes.groupby("batch").cumcount()
     rows = rows.assign(exposure=rows["exposure"].where(is_seen)).join(shapes, "triangle", "inner")
@@ -142,8 +149,8 @@ def _early_shares(batch: Batch, early: Batch) -> dict[str, Floats]:
         age = batch.stack.age[basis]
         own = fit_pattern(early.stack.cumulative[basis])
         share = ratio(own.from_age(age), fit_pattern(cumulative).from_age(age))[:, -1]
-        is_measured = ~own.assumed[:, batch.stack.age[basis][0, -1] :][:, :1].any(axis=1)
-        shares[basis] = np.where(
-            is_measured & (share > 0), np.minimum(share, 1), batch.grid.elapsed
-        )
+        # With no early amounts to develop from, the accidents are taken as evenly spread.
+        is_next = np.arange(own.assumed.shape[1]) == age[:, -1:]
+        is_measured = (share > 0) & ~(own.assumed & is_next).any(axis=1)
+        shares[basis] = np.where(is_measured, np.minimum(share, 1), batch.grid.elapsed)
     return shares
