@@ -63,7 +63,7 @@ def test_the_tables_agree_with_each_other(full):
     assert tables["ranges"]["p75"].iloc[0] == pytest.approx(reserve * at_75)
 
     moved = tables["movement"]
-    change = moved[["opening", "experience", "selections", "new_origin"]].sum(axis=1)
+    change = moved[["opening", "experience", "selections", "new_exposure"]].sum(axis=1)
     assert change.tolist() == pytest.approx(selected["ultimate"].tolist())
     last_year = ROWS.query("origin < 2024 and origin + lag / 12 == 2025")["step"].sum()
     assert moved["actual_paid"].iloc[-1] == pytest.approx(last_year)

@@ -110,6 +110,19 @@ def test_an_unfinished_newest_origin_is_whole_only_with_a_warning():
     assert chain_ladder(yearly).reserve[-1] == pytest.approx(total(whole) - ultimate / 4)
 
 
+@pytest.mark.parametrize("quarters", [14, 15, 16])
+def test_a_quarter_s_new_accidents_are_no_movement_of_the_old(quarters):
+    origin, lag = np.indices((4, 16))
+    paid = np.minimum(lag + 1, 4) ** 2 + 84 * (1 - 0.5 ** np.maximum(lag - 3, 0))
+    rows = {"origin": 2021 + origin, "lag": 3 + 3 * lag, "paid": paid}
+    rows = pd.DataFrame({name: own[4 * origin + lag < quarters] for name, own in rows.items()})
+    moved = reviewed(rows, newest_origin="to_date").tables["movement"].iloc[-2]
+    expected = [25 * (quarters - 13), 25, 0, 0]
+    found = moved[["opening", "new_exposure", "experience", "selections"]].tolist()
+    assert found == pytest.approx(expected, abs=0.1)
+    assert moved["expected_paid"] == pytest.approx(moved["actual_paid"])
+
+
 def test_a_short_last_diagonal_however_it_is_told():
     exact = cells(noise=0)
     is_last = YEAR == 2024

@@ -114,6 +114,8 @@ def test_a_close_on_any_day_reserves_the_accidents_so_far(spark, claims):
     assert total(summary, "case_reserve") == pytest.approx(600 * len(later))
     assert total(summary, "claims") == total(summary, "ultimate_claims") == len(occurred) / 2
     assert selected["exposure"][:5].tolist() == pytest.approx([365, 366, 365, 365, 140])
+    last_year = claims.query("'2022-01-01' <= claim_date <= '2022-05-20'")["paid"].sum()
+    assert summary.tables["movement"]["opening"][3] == pytest.approx(last_year, rel=0.15)
     next_year = later.query("transaction_date <= '2024-05-20' and claim_date >= '2020'")
     assert summary.tables["backtest"]["actual"][0] == pytest.approx(next_year["paid"].sum())
 

@@ -17,6 +17,8 @@ from lossml_udfs.review.pattern import PatternChoices, chain_ladder, completed, 
 from lossml_udfs.review.stack import PAID, REPORTED, Stack
 from lossml_udfs.review.tails import given_tail
 from lossml_udfs.review.ultimates import SELECTED, Choices, Method, review
+from lossml_udfs.triangles import reserve
+from lossml_udfs.triangles.triangle import Triangle
 
 NAN = np.nan
 SMALL = np.array([[100, 150, 165], [200, 330, NAN], [150, NAN, NAN]])
@@ -123,15 +125,15 @@ def test_an_unfinished_origin_is_reserved_only_for_its_share():
     errors = [prediction_error(paid, fit_pattern(paid), covered=c)[5] for c in (None, covered)]
     assert errors[1] == pytest.approx(errors[0] / 2)
     outcomes = bootstrap_reserves(paid, 4000, 0, tail=1.1, covered=covered)
-    reserve = 1.1 * covered * whole.ultimates[LADDER][0] - latest(paid)
-    assert outcomes.mean(axis=0) == pytest.approx(reserve, rel=0.02)
+    owed = 1.1 * covered * whole.ultimates[LADDER][0] - latest(paid)
+    assert outcomes.mean(axis=0) == pytest.approx(owed, rel=0.02)
 
 
 def test_the_bootstrap_follows_recoveries_and_its_seed():
     falling = 2 * squares(0).cumulative[PAID][0, :, -1:] - squares(0).until(5).cumulative[PAID][0]
     outcomes = bootstrap_reserves(falling, 2000, 3)
-    reserve = (chain_ladder(falling, fit_pattern(falling)) - latest(falling)).sum()
-    assert outcomes.sum(axis=1).mean() == pytest.approx(reserve, rel=0.02)
+    owed = (chain_ladder(falling, fit_pattern(falling)) - latest(falling)).sum()
+    assert outcomes.sum(axis=1).mean() == pytest.approx(owed, rel=0.02)
     assert (outcomes == bootstrap_reserves(falling, 2000, 3)).all()
 
 
@@ -236,3 +238,14 @@ def test_a_short_diagonal_is_met_by_moving_the_history_back(part):
     given = np.where(diagonal <= 9, paid_by(ages), NAN)
     truth = np.where(diagonal <= 9, paid_by(np.arange(10) + part), NAN)
     np.testing.assert_allclose(realigned(given, diagonal == 9, part, True), truth, rtol=0.002)
+
+
+def test_the_bayesian_model_reserves_only_the_newest_origin_s_share():
+    paid = squares(0).until(5).cumulative[PAID][0]
+    mode = reserve.Method(False, "normal", False, False, False, False, 400, 0)
+    whole, part = (
+        reserve.fit(Triangle(paid, True, newest_future=share), None, "gamma", mode)
+        for share in (1, 0.4)
+    )
+    scaled = whole.tables["reserves"]["mean"][:6] * [1, 1, 1, 1, 1, 0.4]
+    assert part.tables["reserves"]["mean"][:6].tolist() == pytest.approx(scaled.tolist())

@@ -60,7 +60,7 @@ def read_ledger(
     valuation = as_of or reach.end
     grid = Grid(periods, step, (valuation.month - periods.offset) % step + 1, valuation)
 
-    is_split = grid.elapsed < 1 and layout.newest_origin != "whole" and _has_dates(ledger, grid)
+    is_split = layout.newest_origin != "whole" and _has_dates(ledger, grid)
     rows = _sums(ledger, grid, layout, list(amounts), bool(claim_id), is_split)
     rows["age"] = grid.age_index(rows["origin"], rows["valued"])
     known_until = max(reach.complete_until, valuation.month)
@@ -181,7 +181,7 @@ def _sums(
     month = F.col("month") + (F.col("day") > valuation.day).cast("int")
     steps_back = F.floor((valuation.month - month) / grid.step)
     is_early = F.lit(True)
-    if is_split:
+    if is_split and grid.elapsed < 1:
         into = F.pmod(F.col("origin") - periods.offset, F.lit(periods.months))
         into += (F.col("origin_day") > valuation.day).cast("int")
         is_early = into <= (valuation.month - periods.offset) % periods.months

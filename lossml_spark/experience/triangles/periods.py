@@ -4,7 +4,7 @@ import calendar
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any, Literal, NamedTuple
 
@@ -199,9 +199,13 @@ class Grid:
         has_end = self.periods.year_end is not None or not self.periods.has_fiscal_labels
         return has_end and self.valuation.month >= 12 * 1000
 
-    def when(self, steps: int = 0) -> str:
-        """The valuation date in words, or the date so many steps after it."""
-        day = Day(self.valuation.month + steps * self.step, self.valuation.day)
+    def earlier(self, steps: int) -> "Grid":
+        month = self.valuation.month - steps * self.step
+        return replace(self, valuation=Day(month, self.valuation.day))
+
+    def when(self) -> str:
+        """The valuation date in words."""
+        day = self.valuation
         periods = self.periods
         if self.is_dated:
             return str(day)

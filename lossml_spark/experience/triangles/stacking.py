@@ -96,7 +96,10 @@ def _batch(
         exposure[given["place"], given["origin"]] = given["exposure"]
     rows = rows[rows["age"] >= 0]
     values = {basis: _array(placed, rows, basis, first_origin, shape) for basis in bases}
-    batch = Batch(keys, first_origin, placed.grid, values, placed.is_cumulative, exposure)
+    is_to_date = placed.is_split or layout.newest_origin == "to_date"
+    batch = Batch(
+        keys, first_origin, placed.grid, values, placed.is_cumulative, exposure, is_to_date
+    )
     if placed.last_part < 1:
         batch = _realigned(batch, placed.last_part)
 
@@ -107,7 +110,7 @@ def _batch(
         early = rows[rows["early"]]
         values = {basis: _array(placed, early, basis, first_origin, shape) for basis in bases}
         return replace(batch, newest_share=_early_shares(batch, replace(batch, values=values)))
-    if layout.newest_origin == "to_date":
+    if is_to_date:
         return replace(batch, newest_share=dict.fromkeys(bases, np.full(len(keys), grid.elapsed)))
     return batch
 

@@ -45,6 +45,7 @@ class Batch:
     values: dict[str, Floats]
     is_cumulative: bool
     exposure: Floats | None
+    is_to_date: bool  # an unfinished origin is reserved only for its accidents so far
     newest_share: dict[str, Floats] = field(default_factory=dict)
 
     @property

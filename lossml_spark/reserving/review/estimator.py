@@ -30,7 +30,7 @@ _RESULT_COLUMNS = """
     origin age basis method latest ultimate reserve standard_error cause paid reported claim_count
     case_reserve ibnr one_year_error exposure loss_ratio claims ultimate_claims ratio used residual
     selected to_ultimate mean sd months until payment discounted margin provision opening experience
-    selections new_origin closing expected_paid actual_paid expected_reported actual_reported
+    selections new_exposure closing expected_paid actual_paid expected_reported actual_reported
     forecast actual error diagonal run_id
 """
 
@@ -78,7 +78,7 @@ class ReserveReview(ReviewSettings):
         basis = reviews[0].basis
         figures = _figures(results, basis)
         if "movement" in results:
-            when = read.grid.when(-previous.steps_back)
+            when = read.grid.earlier(previous.steps_back).when()
             checks.note_movement(findings, results["movement"], basis, when, previous.source)
         checks.note_backtest(findings, figures)
         findings.note(f"The valuation is at {read.grid.when()}.")

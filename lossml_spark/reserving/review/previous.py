@@ -15,6 +15,7 @@ from lossml_spark.experience.triangles.triangles import Key
 from lossml_spark.reserving.review.reviewed import Reviewed
 from lossml_spark.reserving.review.settings import ReviewSettings
 from lossml_spark.sources.source import Input, open_table
+from lossml_udfs.arrays import Floats
 from lossml_udfs.review.hindsight import Movement, movement
 
 
@@ -30,15 +31,29 @@ class Previous:
         diagonal = batch.diagonal - self.steps_back
         if diagonal < 0:
             return None
+        begun = self._begun(reviewed)
         if self.booked is None:
-            return movement(reviewed.review, reviewed.choices, diagonal, None)
+            return movement(reviewed.review, reviewed.choices, diagonal, None, begun)
         booked = np.array(
             [[self.booked.get((key, own), np.nan) for own in batch.origins] for key in batch.keys]
         )
         had_cell = reviewed.stack.until(diagonal).age[reviewed.basis] >= 0
         for triangle, origin in np.argwhere(had_cell & np.isnan(booked[:, : had_cell.shape[1]])):
             raise InputError(f"{self.source} has no ultimate for {batch.name(triangle, origin)}.")
-        return movement(reviewed.review, reviewed.choices, diagonal, booked)
+        return movement(reviewed.review, reviewed.choices, diagonal, booked, begun)
+
+    def _begun(self, reviewed: Reviewed) -> Floats | float:
+        """How much of its newest origin the last valuation covered, out of what this one does."""
+        batch = reviewed.batch
+        now = batch.grid
+        then = now.earlier(self.steps_back)
+        if not batch.is_to_date or then.newest_origin not in batch.origins:
+            return 1.0
+        if then.newest_origin == now.newest_origin:
+            return then.elapsed / now.elapsed
+        if then.elapsed == now.elapsed:  # the same part of the period, whose share is measured
+            return batch.newest_share.get(reviewed.basis, then.elapsed)
+        return then.elapsed
 
 
 def read_previous(given: Input | None, grid: Grid, settings: ReviewSettings) -> Previous:

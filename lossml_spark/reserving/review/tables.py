@@ -167,6 +167,7 @@ def provision_rows(reviewed: Reviewed, settings: ReviewSettings) -> Rows:
 def movement_rows(reviewed: Reviewed, moved: Movement) -> Rows:
     closing = reviewed.review.ultimates[SELECTED]
     is_new = np.isnan(moved.opening)
+    explained = moved.opening + moved.new_exposure + moved.experience
 
     def of_old_origins(values: Floats) -> Floats:
         return reviewed.with_total(np.where(is_new, 0, values))
@@ -174,8 +175,8 @@ def movement_rows(reviewed: Reviewed, moved: Movement) -> Rows:
     columns = {
         "opening": of_old_origins(moved.opening),
         "experience": of_old_origins(moved.experience),
-        "selections": of_old_origins(closing - moved.opening - moved.experience),
-        "new_origin": reviewed.with_total(np.where(is_new, closing, 0)),
+        "selections": of_old_origins(closing - explained),
+        "new_exposure": reviewed.with_total(np.where(is_new, closing, moved.new_exposure)),
         "closing": reviewed.with_total(closing),
     }
     for basis, actual in moved.actual.items():

@@ -22,15 +22,19 @@ class Movement:
     """By triangle and origin, and NaN for an origin that is new since the last valuation."""
 
     opening: Floats  # the ultimate then
+    new_exposure: Floats  # what was expected then of the rest of an unfinished origin
     experience: Floats  # what the new amounts change, under the assumptions of then
     actual: dict[str, Floats]  # by basis, the amounts since then
     expected: dict[str, Floats]
 
 
-def movement(now: Review, choices: Choices, diagonal: int, booked: Floats | None) -> Movement:
+def movement(
+    now: Review, choices: Choices, diagonal: int, booked: Floats | None, begun: Floats | float = 1.0
+) -> Movement:
     """Since the valuation on `diagonal`, whose ultimates are `booked` or else are worked out anew.
 
-    What experience leaves of the change in an ultimate is due to selections.
+    `begun` is the share of the newest origin of then that had occurred, out of what has by now.
+    What experience and new exposure leave of the change in an ultimate is due to selections.
     """
     rule = replace(choices, ultimates={})  # an override is a selection of today
     then = review(now.stack.until(diagonal), rule)
@@ -40,7 +44,9 @@ def movement(now: Review, choices: Choices, diagonal: int, booked: Floats | None
     rolled = {method: ultimate[:, :origins] for method, ultimate in now.ultimates.items()}
     rolled |= project(today, then.assumptions, rule)
     experience = weighted(today, rolled, rule) - then.ultimates[SELECTED]
-    opening = then.ultimates[SELECTED] if booked is None else booked[:, :origins]
+    new_exposure = np.zeros_like(experience)
+    new_exposure[:, -1] = (1 - begun) * then.ultimates[SELECTED][:, -1]
+    opening = then.ultimates[SELECTED] - new_exposure if booked is None else booked[:, :origins]
 
     def padded(values: Floats) -> Floats:
         new_origins = now.stack.shape[1] - origins
@@ -52,8 +58,9 @@ def movement(now: Review, choices: Choices, diagonal: int, booked: Floats | None
         before = then.stack.latest[basis]
         share = then.assumptions.patterns[basis].emerging(then.stack.age[basis], today.age[basis])
         actual[basis] = padded(today.latest[basis] - before)
-        expected[basis] = padded((opening - before) * share)
-    return Movement(padded(opening), padded(experience), actual, expected)
+        whole_period = (opening + new_exposure) / today.covered(basis)  # as the pattern has it
+        expected[basis] = padded((whole_period - before) * share)
+    return Movement(padded(opening), padded(new_exposure), padded(experience), actual, expected)
 
 
 @dataclass(frozen=True)
