@@ -52,6 +52,8 @@ def test_the_tables_agree_with_each_other(full):
     )
     assert totals["reserve"]["bootstrap", "paid"] == pytest.approx(ladder_reserve(ROWS), rel=0.01)
     assert len(totals) == 13
+    mack, one_year = (selected[name] for name in ("standard_error", "one_year_error"))
+    assert one_year[1] == pytest.approx(mack[1]) and one_year.iloc[-1] < 0.95 * mack.iloc[-1]
 
     flows = tables["cash_flows"]
     assert flows["until"].tolist() == [f"{year}-12-31" for year in range(2025, 2030)]
@@ -71,6 +73,14 @@ def test_the_tables_agree_with_each_other(full):
     scores = tables["backtest"].set_index("method").loc["selected"]
     assert scores[["forecast", "actual"]].tolist() == pytest.approx([reserve, later])
     assert scores["error"] == pytest.approx((reserve - later) / (ROWS["step"].sum() + later))
+
+
+def test_the_backtest_s_metrics(full):
+    errors = full.tables["backtest"].groupby(["method", "basis"], dropna=False)["error"]
+    mean = errors.apply(lambda own: own.abs().mean())
+    found = full.metrics.query("split == 'test' and model == 'reported_munich'")["value"]
+    own = mean["munich", "reported"]
+    assert found.tolist() == pytest.approx([2, own, own / mean["chain_ladder", "paid"]])
 
 
 def test_nothing_after_as_of_moves_a_figure_and_the_opening_is_last_years():

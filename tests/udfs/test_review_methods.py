@@ -15,7 +15,7 @@ from lossml_udfs.review.links import Averaging, average_links, latest, standardi
 from lossml_udfs.review.mack import prediction_error
 from lossml_udfs.review.pattern import PatternChoices, chain_ladder, completed, fit_pattern
 from lossml_udfs.review.stack import PAID, REPORTED, Stack
-from lossml_udfs.review.tails import given_tail
+from lossml_udfs.review.tails import given_tail, tail_variances
 from lossml_udfs.review.ultimates import SELECTED, Choices, Method, review
 from lossml_udfs.triangles import reserve
 from lossml_udfs.triangles.triangle import Triangle
@@ -249,3 +249,23 @@ def test_the_bayesian_model_reserves_only_the_newest_origin_s_share():
     )
     scaled = whole.tables["reserves"]["mean"][:6] * [1, 1, 1, 1, 1, 0.4]
     assert part.tables["reserves"]["mean"][:6].tolist() == pytest.approx(scaled.tolist())
+
+
+def test_a_tail_below_one_has_the_variance_of_the_next_step():
+    halving = 0.5 ** np.arange(4)
+    noise, error = tail_variances(1 + halving, np.array(0.98), 8 * halving, np.full(4, 100.0))
+    assert (noise, error) == pytest.approx((0.5, 0.005))
+
+
+def test_munich_keeps_each_tail_and_its_scale_under_a_simple_average():
+    stack = squares(0).until(5)
+
+    def ultimates(**chosen):
+        found = review(stack, Choices({PAID: PatternChoices(**chosen)})).ultimates
+        return found[Method(PAID, "munich")][0], found[LADDER][0]
+
+    munich, ladder = ultimates()
+    assert ultimates(tail=1.1)[0] == pytest.approx(1.1 * munich)
+    simple, simple_ladder = ultimates(averaging=Averaging(simple=True))
+    correction = np.abs(munich - ladder).sum()
+    assert np.abs(simple - simple_ladder).sum() == pytest.approx(correction, rel=0.3)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from lossml_udfs.review import bootstrap
 from lossml_udfs.review.bootstrap import bootstrap_reserves
 from lossml_udfs.review.links import Averaging, latest
 from lossml_udfs.review.mack import prediction_error
@@ -166,6 +167,12 @@ def test_textbook_figures(samples, name, reserve, error):
     pattern = fit_pattern(paid)
     assert round((chain_ladder(paid, pattern) - latest(paid)).sum()) == reserve
     assert round(prediction_error(paid, pattern)[-1]) == error
+
+
+def test_the_bootstrap_s_dispersion(samples, monkeypatch):
+    monkeypatch.setattr(bootstrap, "_paid", lambda _, mean, dispersion: (mean > 0) * dispersion)
+    theirs = cl.BootstrapODPSample(n_sims=2).fit(samples["genins"]).scale_
+    agree(bootstrap_reserves(cells(samples["genins"]), 50, seed=0).max(), theirs)
 
 
 def test_the_one_year_error_of_merz_and_wuthrich():
