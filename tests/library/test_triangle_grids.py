@@ -243,6 +243,13 @@ def test_a_ledger_that_stops_within_a_year(last, missing):
         assert len(findings.warnings) == warnings
 
 
+def test_a_payment_after_the_day_of_valuation_is_in_the_next_period():
+    day = Day(12 * 2024 + 5, 20)
+    assert reach_of("f", payments(0, 3000, last="2024-06-20"), day, 12).end == day
+    later = reach_of("f", payments(0, 3000, last="2024-06-30"), day, 12)
+    assert (later.end.month, later.complete_until) == (day.month + 12, day.month)
+
+
 def test_a_stray_payment_does_not_open_a_year():
     def with_one_in(year):
         stray = pd.DataFrame([{"month": 12 * year + 11, "day": 31, "rows": 1}])

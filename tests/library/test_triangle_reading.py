@@ -44,6 +44,12 @@ def test_a_wide_sheet_never_loses_a_cell(spark, tmp_path):
     assert summary.tables["selected"]["origin"][0] == "2019/20"
 
 
+def test_a_lone_triangle_with_a_bad_cell_stops(spark):
+    rows = spark.createDataFrame(ROWS.assign(lag=ROWS["lag"].mask(ROWS["origin"] == 2024, -12)))
+    with pytest.raises(InputError, match=r'lag is negative, .* lose a cell.*"origin":2024'):
+        review(rows, cumulative=True)
+
+
 def test_valuation_years_for_lags_and_ultimates_that_were_booked(spark):
     rows = spark.createDataFrame(ROWS.assign(lag=ROWS["origin"] + ROWS["lag"] // 12 - 1))
     booked = pd.DataFrame({"origin": [*range(2019, 2024), None], "ultimate": 11_000.0})
@@ -120,16 +126,21 @@ def test_a_close_on_any_day_reserves_the_accidents_so_far(spark, claims):
     assert summary.tables["backtest"]["actual"][0] == pytest.approx(next_year["paid"].sum())
 
 
-def test_a_fiscal_ledger_that_starts_late(spark):
+def test_a_fiscal_ledger_that_starts_late_or_loses_a_cell(spark):
     rows = ROWS.assign(year=ROWS["origin"] + ROWS["lag"] // 12).query("year > 2021")
     dates = {
         "claim_date": rows["origin"].astype(str) + "-09-15",
         "transaction_date": rows["year"].astype(str) + "-06-15",
     }
-    ledger = spark.createDataFrame(rows.assign(paid=rows["step"], **dates))
-    summary = review(ledger, year_end=6, columns=LEDGER)
-    assert (total(summary), warned(summary)) == (pytest.approx(RESERVE, rel=0.02), {"ledger_start"})
-    assert summary.tables["selected"]["origin"].iloc[-2] == "2024/25"
+    rows = rows.assign(paid=rows["step"], **dates)
+    lost = rows.assign(paid=rows["paid"].mask(rows["origin"] == 2023))
+    ledger = pd.concat({"whole": rows, "lost": lost}, names=["line"]).reset_index(level=0)
+    summary = review(spark.createDataFrame(ledger), keys=["line"], year_end=6, columns=LEDGER)
+    assert total(summary) == pytest.approx(RESERVE, rel=0.02)
+    assert warned(summary) == {"ledger_start", "rejects", "triangles_without_reserve"}
+    selected = summary.tables["selected"]
+    assert selected["origin"][5] == "2024/25"
+    assert selected["cause"].iloc[-1].startswith("every row of a cell of 2023/24 is rejected")
 
 
 def test_a_snapshot_has_no_history(spark):

@@ -8,7 +8,7 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from lossml_spark.core.errors import ConfigError, InputError
+from lossml_spark.core.errors import ConfigError, InputError, TooManyRejectsError
 from lossml_spark.core.frames import cached
 from lossml_spark.experience.triangles.headers import FIRST_YEAR, families, family_of_each
 from lossml_spark.experience.triangles.layout import TriangleLayout
@@ -61,10 +61,12 @@ def read_cells(
         screening.screen(table, marked)
 
     lost = rows.dropna(subset=REASON).sort_values(REASON)
-    if lost[keys].isna().any(axis=None):
-        raise InputError(
-            f"{table.name} has a row with an empty key, so some triangle may lack a cell: "
-            "mend it, or leave it out with where."
+    if len(lost) and (not keys or lost[keys].isna().any(axis=None)):
+        reason, row = screening.rejects.agg(F.min(F.struct("reason", "row"))).collect()[0][0]
+        raise TooManyRejectsError(
+            f"{table.name}: {reason}, and a triangle must not lose a cell. Mend the row, or leave "
+            f"it out with where: {row[:400]}",
+            screening.rejects,
         )
     spoilt = {
         tuple(key): f"a row of it is rejected, since {reason}"

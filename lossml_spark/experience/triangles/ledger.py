@@ -19,8 +19,8 @@ from lossml_spark.experience.triangles.coverage import check_reach, first_known_
 from lossml_spark.experience.triangles.layout import TriangleLayout, day_of
 from lossml_spark.experience.triangles.periods import MONTH_END, MONTHS, NAMES, Day, Grid, Periods
 from lossml_spark.experience.triangles.times import Times, read_times
-from lossml_spark.experience.triangles.triangles import Placed
-from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening
+from lossml_spark.experience.triangles.triangles import Key, Placed
+from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, usable
 from lossml_spark.sources.table import Table, key_names
 from lossml_udfs.review.stack import COUNT
 
@@ -33,6 +33,7 @@ class _Ledger:
 
     name: str
     rows: DataFrame
+    rejected: DataFrame | None
     days: pd.DataFrame
     origins: Times
     dates: Times
@@ -62,6 +63,7 @@ def read_ledger(
 
     is_split = layout.newest_origin != "whole" and _has_dates(ledger, grid)
     rows = _sums(ledger, grid, layout, list(amounts), bool(claim_id), is_split)
+    spoilt = _lost_cells(ledger, grid, layout, rows)
     rows["age"] = grid.age_index(rows["origin"], rows["valued"])
     known_until = max(reach.complete_until, valuation.month)
     # Accidents after the valuation are no part of its reserve, and so none of its backtest.
@@ -75,6 +77,7 @@ def read_ledger(
         zeros_until=known_until,
         known_from=None if layout.absent == "zero" else _start(ledger, grid, layout, findings),
         is_split=is_split,
+        spoilt=spoilt,
     )
 
 
@@ -124,7 +127,8 @@ def _screened(
     days = rows.groupBy("origin", "month", "day").agg(
         F.count("*").alias("rows"), F.max("origin_day").alias("origin_day")
     )
-    return _Ledger(table.name, rows, at_most(table.name, days), origins, dates)
+    rejected = marked.where(~usable()) if screening.rejected else None
+    return _Ledger(table.name, rows, rejected, at_most(table.name, days), origins, dates)
 
 
 def _grain(ledger: _Ledger, layout: TriangleLayout) -> tuple[Periods, int]:
@@ -167,6 +171,36 @@ def _has_dates(ledger: _Ledger, grid: Grid) -> bool:
     return not (is_first_month & (days["origin_day"] == 1)).all()
 
 
+def _place(grid: Grid) -> list[Column]:
+    """A row's origin period, and the month of the first valuation that sees it."""
+    periods = grid.periods
+    month = F.col("month") + (F.col("day") > grid.valuation.day).cast("int")
+    steps_back = F.floor((grid.valuation.month - month) / grid.step)
+    return [
+        F.floor((F.col("origin") - periods.offset) / periods.months).alias("origin"),
+        (grid.valuation.month - steps_back * grid.step).alias("valued"),
+    ]
+
+
+def _lost_cells(
+    ledger: _Ledger, grid: Grid, layout: TriangleLayout, sums: pd.DataFrame
+) -> dict[Key, str]:
+    """The triangles with a cell whose every row is rejected, which would then read as zero."""
+    if ledger.rejected is None:
+        return {}
+    keys = key_names(len(layout.keys))
+    rejected = ledger.rejected.where(F.col("month") >= F.col("origin"))
+    cells = rejected.groupBy(*keys, *_place(grid)).agg(F.min(REASON).alias("reason")).dropna()
+    found = at_most(ledger.name, cells.where(F.col("valued") <= grid.valuation.month))
+    place = [*keys, "origin", "valued"]
+    found = found.merge(sums[place], "left", place, indicator=True).sort_values(place)
+    lost = found.loc[found["_merge"] == "left_only", [*keys, "origin", "reason"]]
+    return {
+        tuple(key): f"every row of a cell of {grid.periods.label(origin)} is rejected, since {why}"
+        for *key, origin, why in lost.itertuples(index=False)
+    }
+
+
 def _sums(
     ledger: _Ledger,
     grid: Grid,
@@ -178,8 +212,6 @@ def _sums(
     """`early` marks the accidents in that part of each period which the newest origin has had."""
     periods = grid.periods
     valuation = grid.valuation
-    month = F.col("month") + (F.col("day") > valuation.day).cast("int")
-    steps_back = F.floor((valuation.month - month) / grid.step)
     is_early = F.lit(True)
     if is_split and grid.elapsed < 1:
         into = F.pmod(F.col("origin") - periods.offset, F.lit(periods.months))
@@ -188,9 +220,8 @@ def _sums(
     keys = key_names(len(layout.keys))
     rows = ledger.rows.select(
         *keys,
-        F.floor((F.col("origin") - periods.offset) / periods.months).alias("origin"),
+        *_place(grid),
         is_early.alias("early"),
-        (valuation.month - steps_back * grid.step).alias("valued"),
         "claim",
         "exposure",
         *bases,
