@@ -8,9 +8,9 @@ from lossml_jobs.job import Job, Outcome, publish
 from lossml_spark import ConfigError, InputError, ReserveReview, Source
 from lossml_spark.core.formatting import counted, money
 from lossml_spark.experience.triangles.histories import ClaimHistories, OriginType
+from lossml_spark.exposure.layout import HISTORIES, RECORDS
 from lossml_spark.warehouse.run import Run
 
-_HISTORIES = "exposure_claim_histories"
 _SHOWN = ["paid", "case_reserve", "ibnr", "reserve", "ultimate", "standard_error"]
 
 
@@ -44,14 +44,14 @@ class ReserveReviewJob(ReserveReview, Job):
 
     def _claims(self, run: Run) -> ClaimHistories:
         exposure = run.log.last_complete("exposure")
-        if exposure is None or not run.can_read(_HISTORIES):
+        if exposure is None or not run.can_read(HISTORIES):
             raise InputError(
-                f"{run.job} names no triangles, and {run.store.location} has no {_HISTORIES}: "
+                f"{run.job} names no triangles, and {run.store.location} has no {HISTORIES}: "
                 "set triangles, or run the exposure job with claims first."
             )
         as_of = date.fromisoformat(exposure.configuration["as_of"])
-        records = run.read("exposure_records")
-        return ClaimHistories(run.read(_HISTORIES), records, as_of, self.origin_type or "accident")
+        records = run.read(RECORDS)
+        return ClaimHistories(run.read(HISTORIES), records, as_of, self.origin_type or "accident")
 
     def _headline(self, totals: pd.DataFrame, provisions: pd.DataFrame | None) -> str:
         total = totals[_SHOWN].sum(min_count=1)

@@ -1,6 +1,7 @@
 """From a file of triangles to a published review, as a new user gets there."""
 
 import tomllib
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -13,6 +14,23 @@ from oracles.triangles import cells, ladder_reserve
 ROWS = cells()
 WIDE = ROWS.pivot(index="origin", columns="lag", values="step").rename(columns="Dev {}".format)
 DATES = {"Loss Date": "2020-03-01", "Paid On": ["2020-04-01", "2021-01-05"], "Amount": [1.0, 2.0]}
+BOOK = """
+warehouse = "out"
+report = false
+[exposure]
+policies = "policies.parquet"
+claims = "claims.parquet"
+claim_transactions = "moves.parquet"
+as_of = 2024-12-31
+incremental = false
+features = []
+[exposure.columns]
+written_premium = "premium"
+transaction_date = "day"
+paid = "paid"
+case_reserve = "case"
+[reserve_review]
+"""
 
 
 def test_init_run_and_export(lossml, tmp_path, monkeypatch):
@@ -36,13 +54,46 @@ def test_init_run_and_export(lossml, tmp_path, monkeypatch):
     assert totals["reserve"][0] == pytest.approx(reserves["selected"].iloc[0])
 
 
+def test_the_exposure_job_s_claims(lossml, tmp_path):
+    """Each cell is one claim, reserved when it is reported and paid at the end of a year."""
+    claims = ROWS.assign(claim_id=ROWS.index, policy_id=ROWS["origin"])
+    claims["claim_date"] = claims["origin"].astype(str) + "-03-01"
+    year = claims["origin"] + claims["lag"] // 12 - 1
+    moves = [
+        claims.assign(day=year.astype(str) + "-03-05", paid=0.0, case=claims["step"]),
+        claims.assign(day=year.astype(str) + "-12-31", paid=claims["step"], case=0.0),
+    ]
+    policies = claims.drop_duplicates("policy_id")
+    ends = {"start_date": policies["origin"], "end_date": policies["origin"] + 1}
+    files = {
+        "policies": policies[["policy_id", "premium"]].assign(
+            **{name: year.astype(str) + "-01-01" for name, year in ends.items()}
+        ),
+        "claims": claims[["policy_id", "claim_id", "claim_date"]],
+        "moves": pd.concat(moves)[["claim_id", "day", "paid", "case"]],
+    }
+    for name, rows in files.items():
+        rows.to_parquet(tmp_path / f"{name}.parquet", index=False)
+    (config := tmp_path / "book.toml").write_text(BOOK)
+    status, printed = lossml("run", "--config", config)
+    assert (status, "Warning (reserve_review)" in printed) == (0, False), printed
+    store = Warehouse(tmp_path / "out").store
+    selected = store.fetch("reserve_review_selected")
+    assert selected["exposure"][:6].tolist() == pytest.approx(policies["premium"].tolist())
+    assert selected[["paid", "claims"]].iloc[-1].tolist() == [ROWS["step"].sum(), len(ROWS)]
+    ladder = store.fetch("reserve_review_ultimates").query(
+        "method == 'chain_ladder' and origin.isna()"
+    )
+    assert ladder["reserve"].tolist() == pytest.approx([ladder_reserve(ROWS)] * 2)
+
+
 @pytest.mark.parametrize(
     ("rows", "expected"),
     [
         (WIDE.reset_index(), {"cumulative": False, "columns": {"origin": "origin"}}),
         (
-            pd.concat({7: ROWS, 8: cells(1)}, names=["company"]).reset_index(level=0),
-            {"cumulative": True, "keys": ["company"]},
+            pd.concat({7: ROWS, 8: cells(1)}, names=["company_id", "row"]).reset_index(),
+            {"cumulative": True, "keys": ["company_id"]},
         ),
         (
             pd.DataFrame(DATES | {"Line": ["a", "b"]}),
@@ -56,7 +107,7 @@ def test_init_run_and_export(lossml, tmp_path, monkeypatch):
     ],
 )
 def test_init_knows_each_layout(rows, expected):
-    file = File('"file.csv"', None, rows, [])
+    file = File('"file.csv"', SimpleNamespace(is_sure=lambda _: False), rows, pd.DataFrame(), [])
     assert triangles.is_triangles(file) == bool(expected)
     if expected:
         section = tomllib.loads("\n".join(triangles.sections(file)))["reserve_review"]

@@ -47,7 +47,7 @@ def test_a_wide_sheet_never_loses_a_cell(spark, tmp_path):
 def test_a_lone_triangle_with_a_bad_cell_stops(spark):
     rows = spark.createDataFrame(ROWS.assign(lag=ROWS["lag"].mask(ROWS["origin"] == 2024, -12)))
     with pytest.raises(InputError, match=r'lag is negative, .* lose a cell.*"origin":2024'):
-        review(rows, cumulative=True)
+        review(rows, cumulative=True, max_reject_share=0.5)
 
 
 def test_valuation_years_for_lags_and_ultimates_that_were_booked(spark):
@@ -107,6 +107,8 @@ def test_a_close_on_any_day_reserves_the_accidents_so_far(spark, claims):
         return cumulative.assign(lag=cumulative["transaction_date"] - cumulative["origin"])
 
     selected = summary.tables["selected"]
+    (account,) = [own for own in summary.findings.accounts if own.measure == "paid"]
+    assert account.used == pytest.approx(total(summary, "paid"))
     whole = with_lags(claims)
     older = ladder_reserve(whole[whole["origin"] < 2023])
     assert selected["reserve"][:4].sum() == pytest.approx(older)
@@ -144,6 +146,8 @@ def test_a_fiscal_ledger_that_starts_late_or_loses_a_cell(spark):
 
 
 def test_a_snapshot_has_no_history(spark):
-    snapshot = spark.sql("SELECT DATE'2024-01-01' claim_date, CAST(NULL AS DATE) transaction_date")
+    snapshot = spark.sql(
+        "SELECT current_date() claim_date, NULL transaction_date, 1 paid, 1 reported"
+    )
     with pytest.raises(InputError, match=r"only a snapshot .* claim_transactions"):
         review(ClaimHistories(snapshot, None, date(2024, 12, 31)))

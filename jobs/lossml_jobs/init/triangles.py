@@ -12,34 +12,40 @@ from lossml_spark.experience.triangles.headers import Family, families
 from lossml_spark.sources.table import plain_name
 
 _UNIT = "(year|yr|halfyear|half|quarter|qtr|month|period)"
-# What each column tends to be called, in lower case with no spaces; the likeliest first.
+# What a triangle's columns tend to be called, in lower case with no spaces; the likeliest first.
 _NAMES = {
-    "origin": f"origin({_UNIT}|date)? (accident|acc|loss|occurrence){_UNIT} ay "
-    f"(accident|loss|occurrence|claim)date dateofloss (underwriting|uw|policy|fiscal){_UNIT} "
-    f"uwy? report(ed)?({_UNIT}|date)",
+    "origin": f"origin({_UNIT}|date)? (accident|acc|loss|occurrence){_UNIT} ay uwy? "
+    f"(underwriting|uw|policy|fiscal|report){_UNIT}",
     "lag": f"(dev|development)?lag{_UNIT}?s? (dev|development){_UNIT}?s? (dev|development)age "
     "(age|maturity)(in)?months maturity",
     "age": "age",  # a claimant's, as often as not
-    "valuation": f"(valuation|evaluation|eval|val|calendar|statement|asof|asat)({_UNIT}|date)? "
-    "(dev|development)date",
-    "payment_date": f"(payment|paid|pay|transaction|trans|txn)(date|{_UNIT}|on)",
-    "paid": "(cum|cumulative|incremental|incr)?paid(?!.*(date|year|quarter|month|on)$).* "
-    "amount (payment|transaction)amount values? payments? loss(es)?",
-    "reported": "(cum|cumulative|incremental|incr)?(case)?(reported|incurred|incur)"
-    "(loss|losses|amount|claims)?",
-    "claim_count": "(reported)?claim(count|counts|nb) reportedcounts? n(um|b)?claims",
-    "claim_id": "claim(id|no|nr|num|number|ref)",
-    "exposure": "(net)?earnedprem.* .*premium.* (earned)?exposures?",
+    "valuation": f"(valuation|evaluation|eval|calendar|statement){_UNIT}? (dev|development)date",
+    "payment_date": f"(payment|paid|transaction)({_UNIT}|on)",
+    "paid": "(cum|cumulative|incremental|incr)?paid(loss|losses|claims)? values?",
+    "reported": "(cum|cumulative|incremental|incr)?(reported|incurred)(loss|losses|claims)?",
+    "claim_count": "reported(claim)?counts?",
+    "exposure": "(net)?earnedprem.*",
+}
+# Failing those, the columns that would have these roles in any file.
+_ROLES = {
+    "origin": ["claim_date"],
+    "valuation": ["valuation_date"],
+    "payment_date": ["transaction_date"],
+    "paid": ["paid", "claim_amount"],
+    "reported": ["incurred"],
+    "claim_count": ["claim_count"],
+    "claim_id": ["claim_id"],
+    "exposure": ["premium", "exposure"],
 }
 _MOST_LEVELS = 20  # of a column that is offered as a key of a ledger
 
 
 def _guess(cells: File, role: str) -> str | None:
-    for pattern in _NAMES[role].split():
+    for pattern in _NAMES.get(role, "").split():
         for name in cells.rows:
             if re.fullmatch(pattern, plain_name(name)):
                 return name
-    return None
+    return next(filter(None, map(cells.guess, _ROLES.get(role, []))), None)
 
 
 def _headers(cells: File) -> list[Family]:
@@ -52,21 +58,19 @@ def _headers(cells: File) -> list[Family]:
 
 def _time(cells: File) -> dict[str, str]:
     """The column that says when, under its role. A wide triangle has none."""
-    for role in ("lag", "valuation", "payment_date"):
-        if name := _guess(cells, role):
+    # Rows of single claims or policies are no cells, and make triangles only as a ledger.
+    is_listing = cells.guess("claim_id") or cells.guess("policy_id") not in (None, "id")
+    for role in ["payment_date"] if is_listing else ["lag", "valuation", "payment_date"]:
+        if (name := _guess(cells, role)) and name != _guess(cells, "origin"):
             is_dates = cells.rows[name].astype(str).str.match("[0-9]{4}[-/Q]").any()
             return {"valuation" if role == "lag" and is_dates else role: name}
-    name = _guess(cells, "age")
-    is_ages = (
-        name
-        and _guess(cells, "paid")
-        and not (_guess(cells, "claim_id") or cells.guess("policy_id"))
-    )
-    return {"lag": name} if name and is_ages and cells.rows[name].min() in range(13) else {}
+    name = None if is_listing else _guess(cells, "age")
+    return {"lag": name} if name and cells.numbers(name).min() in range(13) else {}
 
 
 def is_triangles(cells: File) -> bool:
-    return bool(_guess(cells, "origin") and _time(cells)) or bool(_headers(cells))
+    has_amount = _guess(cells, "paid") or _guess(cells, "reported") or _guess(cells, "lag")
+    return bool(_guess(cells, "origin") and _time(cells) and has_amount) or bool(_headers(cells))
 
 
 def sections(cells: File) -> list[str]:
@@ -135,10 +139,11 @@ def _wide_amounts(headers: list[Family]) -> dict[str, str | None]:
 
 def _keys(cells: File, place: list[str], taken: list[str | None], is_ledger: bool) -> list[str]:
     """Of cells, the fewest columns that tell them apart: words before codes."""
-    candidates = cells.features(taken)
-    is_text = {name: cells.rows[name].dtype == object for name in candidates}
+    is_text = {name: column.dtype == object for name, column in cells.rows.items()}
     if is_ledger:
-        return [n for n in candidates if is_text[n] and cells.rows[n].nunique() <= _MOST_LEVELS]
+        few = [name for name in cells.features(taken) if cells.rows[name].nunique() <= _MOST_LEVELS]
+        return [name for name in few if is_text[name]]
+    candidates = [name for name in cells.rows if name not in taken]
     distinct = cells.rows.drop_duplicates()
     keys: list[str] = []
     for name in sorted(candidates, key=lambda name: (not is_text[name], distinct[name].nunique())):
@@ -168,7 +173,7 @@ def _cumulative(
         rows = [row.dropna().to_numpy(float) for _, row in wide.iterrows()]
     elif amount:
         long = cells.rows.drop_duplicates().sort_values(time)
-        numbers = pd.to_numeric(long[amount], errors="coerce").dropna()
+        numbers = cells.numbers(amount)[long.index].dropna()
         groups = numbers.groupby([long[name] for name in [*keys, origin]])
         rows = [own.to_numpy(float) for _, own in groups]
     triangles = [np.reshape(row, (1, 1, -1)) for row in rows if len(row)]

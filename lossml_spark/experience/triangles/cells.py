@@ -1,6 +1,6 @@
 """A table with a row or a column for each cell: which rows count, and what they hold."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -14,7 +14,8 @@ from lossml_spark.experience.triangles.headers import FIRST_YEAR, families, fami
 from lossml_spark.experience.triangles.layout import TriangleLayout
 from lossml_spark.experience.triangles.periods import Span
 from lossml_spark.experience.triangles.times import read_times
-from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, usable
+from lossml_spark.sources.accounts import REASON, REMARK, Amount, Measures, usable
+from lossml_spark.sources.screening import ROW, Screening
 from lossml_spark.sources.table import Fault, Table, key_names
 
 MOST_CELLS = 5_000_000
@@ -58,7 +59,7 @@ def read_cells(
         if rows[rows[REASON].isna()].duplicated(place).any():  # rare, and it takes a shuffle
             marked = _mark_repeats(marked, place, values)
             rows = _collect(table, marked, [*place, "day", *values])
-        screening.screen(table, marked)
+        screening.screen(table, marked, measures(amounts))
 
     lost = rows.dropna(subset=REASON).sort_values(REASON)
     if len(lost) and (not keys or lost[keys].isna().any(axis=None)):
@@ -194,6 +195,11 @@ def _mark_repeats(marked: DataFrame, place: list[str], values: list[str]) -> Dat
 def _collect(table: Table, marked: DataFrame, columns: list[str]) -> pd.DataFrame:
     counts = ~usable() | F.col(REMARK).isNull()
     return at_most(table.name, marked.where(counts).select(*columns, REASON))
+
+
+def measures(bases: Iterable[str]) -> Measures:
+    """Each basis is reconciled, from the column of its name."""
+    return Measures([Amount(basis, F.col(basis)) for basis in bases])
 
 
 def at_most(source: str, cells: DataFrame) -> pd.DataFrame:

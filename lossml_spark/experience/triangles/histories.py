@@ -14,6 +14,7 @@ from lossml_spark.core.formatting import listing
 from lossml_spark.experience.triangles.layout import PlaceColumns, TriangleLayout, day_of
 from lossml_spark.experience.triangles.periods import MONTHS, Day, Grid, Periods
 from lossml_spark.experience.triangles.triangles import Placed
+from lossml_spark.exposure.layout import HISTORIES, RECORDS
 from lossml_spark.sources.table import Table, key_names
 from lossml_udfs.review.stack import PAID, REPORTED
 
@@ -23,7 +24,6 @@ _SCOPE = {
     "policy": "By policy period, the reserve includes the claims to come on unexpired policies.",
     "report": "By report period, the reserve is only for the claims that have been reported.",
 }
-AMOUNTS = {PAID: "paid", REPORTED: "reported"}
 
 
 @dataclass(frozen=True)
@@ -35,21 +35,20 @@ class ClaimHistories:
     as_of: date
     origin_type: OriginType = "accident"
 
-    def ledger(self) -> Table:
+    def ledger(self) -> tuple[Table, dict[str, str]]:
+        """With the column of each basis that the claims give."""
         origin = _ORIGINS[self.origin_type]
-        rows, dated, with_origin = self.histories.agg(
-            F.count("*"), F.count("transaction_date"), F.count(origin)
-        ).collect()[0]
-        if rows and not dated:
+        names = ["transaction_date", origin, PAID, REPORTED]
+        given = self.histories.agg(*(F.count(name).alias(name) for name in names)).collect()[0]
+        if not given["transaction_date"]:
             raise InputError(
                 "The exposure job has only a snapshot of each claim, and triangles need its "
                 "history: give that job claim_transactions, or give this one triangles."
             )
-        if rows and not with_origin:
-            raise InputError(
-                f"{self.origin_type.capitalize()} periods need exposure.columns.{origin}."
-            )
-        return Table("exposure_claim_histories", self.histories)
+        if not given[origin]:
+            raise InputError(f"Origins by {self.origin_type} need exposure.columns.{origin}.")
+        amounts = {basis: basis for basis in (PAID, REPORTED) if given[basis]}
+        return Table(HISTORIES, self.histories), amounts
 
     def layout(self, given: TriangleLayout) -> TriangleLayout:
         """The user's layout, with the columns and the valuation date of the histories."""
@@ -74,7 +73,7 @@ class ClaimHistories:
                 "No exposure is used: the newest origin's is not known for its whole period."
             )
             return placed
-        records = Table("exposure_records", self.records)
+        records = Table(RECORDS, self.records)
         measure = records.find("earned_premium") or "exposure"
         keys = dict(zip(key_names(len(layout.keys)), layout.keys, strict=True))
         shared = {own: name for own, name in keys.items() if records.find(name)}

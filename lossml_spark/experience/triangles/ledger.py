@@ -14,13 +14,14 @@ from pyspark.sql import functions as F
 
 from lossml_spark.core.errors import ConfigError, InputError
 from lossml_spark.core.findings import Findings, progress
-from lossml_spark.experience.triangles.cells import at_most
+from lossml_spark.experience.triangles.cells import at_most, measures
 from lossml_spark.experience.triangles.coverage import check_reach, first_known_month, reach_of
 from lossml_spark.experience.triangles.layout import TriangleLayout, day_of
 from lossml_spark.experience.triangles.periods import MONTH_END, MONTHS, NAMES, Day, Grid, Periods
 from lossml_spark.experience.triangles.times import Times, read_times
 from lossml_spark.experience.triangles.triangles import Key, Placed
-from lossml_spark.sources.screening import REASON, REMARK, ROW, Screening, usable
+from lossml_spark.sources.accounts import REASON, REMARK, usable
+from lossml_spark.sources.screening import ROW, Screening
 from lossml_spark.sources.table import Table, key_names
 from lossml_udfs.review.stack import COUNT
 
@@ -35,8 +36,6 @@ class _Ledger:
     rows: DataFrame
     rejected: DataFrame | None
     days: pd.DataFrame
-    origins: Times
-    dates: Times
 
 
 def read_ledger(
@@ -47,12 +46,16 @@ def read_ledger(
     screening: Screening,
 ) -> Placed:
     """`amounts` names the column of each basis. With `claim_id`, claims are counted too."""
-    ledger = _screened(table, layout, amounts, claim_id, screening)
-    findings = screening.findings
-    periods, step = _grain(ledger, layout)
+    columns = layout.columns
+    origins = read_times(table, "columns.origin", columns.origin, layout.year_end)
+    dates = read_times(table, "columns.payment_date", columns.payment_date or "", layout.year_end)
+    periods, step = _grain(table.name, origins, dates, layout)
     as_of = None if layout.as_of is None else day_of("as_of", layout.as_of, periods)
     anchor = as_of or Day(periods.offset - 1)
-    _refuse_split_labels(ledger, anchor, step)
+    _refuse_split_labels(table.name, dates, anchor, step)
+    marked = _mark(table, layout, origins, dates, amounts, claim_id or [])
+    ledger = _screened(table, marked, list(amounts), as_of, screening)
+    findings = screening.findings
     reach = reach_of(table.name, ledger.days, anchor, step)
     before = Day(reach.end.month - step, anchor.day)
     remedy = f"Set as_of to the last day that it covers, such as {_iso(reach.last_payment)}"
@@ -85,18 +88,17 @@ def _iso(day: Day) -> str:
     return str(day.as_date()) if day.month >= 12 else str(day.month // 12)
 
 
-def _screened(
+def _mark(
     table: Table,
     layout: TriangleLayout,
+    origins: Times,
+    dates: Times,
     amounts: Mapping[str, str],
-    claim_id: list[str] | None,
-    screening: Screening,
-) -> _Ledger:
+    claim_id: list[str],
+) -> DataFrame:
     columns = layout.columns
-    origins = read_times(table, "columns.origin", columns.origin, layout.year_end)
-    dates = read_times(table, "columns.payment_date", columns.payment_date or "", layout.year_end)
     names = table.require("the amounts", *amounts.values())
-    claim_id = table.require("columns.claim_id", *(claim_id or []))
+    claim_id = table.require("columns.claim_id", *claim_id)
     checks = [
         *table.key_checks([*layout.keys, *claim_id]),
         origins.check,
@@ -109,7 +111,7 @@ def _screened(
     if columns.exposure:
         exposure = table.number(*table.require("columns.exposure", columns.exposure))
         checks += table.number_checks(columns.exposure, required=False)
-    marked = table.frame.select(
+    return table.frame.select(
         *table.keys(layout.keys),
         table.one_key(claim_id).alias("claim"),
         origins.start.alias("origin"),
@@ -119,22 +121,31 @@ def _screened(
         exposure.alias("exposure"),
         *(table.number(name).alias(basis) for basis, name in amounts.items()),
         table.reason(checks).alias(REASON),
-        F.lit(None).cast("string").alias(REMARK),
         table.row().alias(ROW),
     )
+
+
+def _screened(
+    table: Table, marked: DataFrame, bases: list[str], as_of: Day | None, screening: Screening
+) -> _Ledger:
+    """Rows after as_of are set aside from the totals, and kept for the backtest."""
+    is_later = F.lit(False)
+    if as_of:
+        is_later = F.col("month") + (F.col("day") > as_of.day).cast("int") > as_of.month
+    marked = marked.withColumn(REMARK, F.when(is_later, "dated after as_of"))
     progress("Checking the transactions")
-    rows, _ = screening.screen(table, marked)
+    rows, _ = screening.screen(table, marked, measures(bases))
     days = rows.groupBy("origin", "month", "day").agg(
         F.count("*").alias("rows"), F.max("origin_day").alias("origin_day")
     )
     rejected = marked.where(~usable()) if screening.rejected else None
-    return _Ledger(table.name, rows, rejected, at_most(table.name, days), origins, dates)
+    return _Ledger(table.name, rows, rejected, at_most(table.name, days))
 
 
-def _grain(ledger: _Ledger, layout: TriangleLayout) -> tuple[Periods, int]:
+def _grain(
+    source: str, origins: Times, dates: Times, layout: TriangleLayout
+) -> tuple[Periods, int]:
     """The origin periods, and the months of a step of development."""
-    origins = ledger.origins
-    dates = ledger.dates
     months = MONTHS[layout.period] if layout.period else 12
     if not layout.period and origins.longest_label >= max(dates.longest_label, 3):
         months = origins.longest_label
@@ -144,22 +155,22 @@ def _grain(ledger: _Ledger, layout: TriangleLayout) -> tuple[Periods, int]:
     for times, setting, most in ((origins, "period", months), (dates, "development", step)):
         if times.longest_label > most:
             raise InputError(
-                f"{ledger.name}: {times.name} names {NAMES[times.longest_label]}s, so {setting} "
+                f"{source}: {times.name} names {NAMES[times.longest_label]}s, so {setting} "
                 f'cannot be "{NAMES[most]}".'
             )
     if origins.has_fiscal_labels != dates.has_fiscal_labels and not layout.year_end:
         raise InputError(
-            f"{ledger.name} has fiscal years beside calendar dates: set year_end to the month in "
+            f"{source} has fiscal years beside calendar dates: set year_end to the month in "
             "which they end, such as 6."
         )
     return Periods(months, layout.year_end, origins.has_fiscal_labels), step
 
 
-def _refuse_split_labels(ledger: _Ledger, anchor: Day, step: int) -> None:
-    for span in ledger.dates.labels:
+def _refuse_split_labels(source: str, dates: Times, anchor: Day, step: int) -> None:
+    for span in dates.labels:
         if anchor.day != MONTH_END or (anchor.month - span.end) % min(span.months, step):
             raise InputError(
-                f"{ledger.name}: {ledger.dates.name} names {NAMES[span.months]}s, so as_of and "
+                f"{source}: {dates.name} names {NAMES[span.months]}s, so as_of and "
                 "year_end must be at the end of one."
             )
 

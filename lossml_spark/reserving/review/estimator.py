@@ -10,7 +10,11 @@ from lossml_spark.core.errors import ConfigError, InputError
 from lossml_spark.core.findings import Summary, metric_rows, progress
 from lossml_spark.core.formatting import counted
 from lossml_spark.experience.triangles.histories import ClaimHistories
-from lossml_spark.experience.triangles.reader import read_triangles, triangles_of_claims
+from lossml_spark.experience.triangles.reader import (
+    open_triangles,
+    read_triangles,
+    triangles_of_claims,
+)
 from lossml_spark.experience.triangles.triangles import Triangles
 from lossml_spark.reserving.review import checks, tables
 from lossml_spark.reserving.review.previous import read_previous
@@ -18,7 +22,7 @@ from lossml_spark.reserving.review.ranges import bootstrap
 from lossml_spark.reserving.review.reviewed import Reviewed
 from lossml_spark.reserving.review.selections import selection_rows, with_choices
 from lossml_spark.reserving.review.settings import ReviewSettings
-from lossml_spark.sources.source import Input, open_table
+from lossml_spark.sources.source import Input
 from lossml_spark.sources.table import Table
 from lossml_udfs.review.stack import COUNT, PAID, REPORTED
 from lossml_udfs.review.ultimates import CHAIN_LADDER, SELECTED
@@ -87,7 +91,7 @@ class ReserveReview(ReviewSettings):
     def _read(self, given: Input | ClaimHistories) -> Triangles:
         if isinstance(given, ClaimHistories):
             return triangles_of_claims(given, self)
-        table = open_table(given, "triangles", [*self.keys, *(self.columns.claim_id or [])])
+        table = open_triangles(given, self, self.columns.claim_id)
         return read_triangles(table, self, self._amounts(table), self.columns.claim_id)
 
     def _amounts(self, table: Table) -> dict[str, str]:
