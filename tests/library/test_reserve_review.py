@@ -7,6 +7,7 @@ from openpyxl import load_workbook
 from scipy import stats
 
 from lossml_spark import ConfigError, InputError, ReserveReview, charts, write_exhibits
+from lossml_spark.reserving.review import ranges
 from oracles.triangles import cells, ladder_reserve, reviewed, total, warned
 
 ROWS = cells()
@@ -244,3 +245,12 @@ def test_a_lone_cell_can_be_shown(tmp_path):
     summary = reviewed(ROWS[:1])
     assert list(charts(summary)) == ["reserves", "triangle", "factors", "ultimates"]
     write_exhibits(summary, tmp_path / "review.xlsx")
+
+
+def test_the_bootstrap_is_the_same_on_executors(spark, monkeypatch):
+    book = lines(a=ROWS, b=cells(1), c=ROWS[ROWS["origin"] > 2019])
+    on_the_driver = reviewed(book, keys=["line"], bootstrap=200).tables["ranges"]
+    monkeypatch.setattr(ranges, "_CELLS_ON_THE_DRIVER", 0)
+    monkeypatch.setattr(ranges, "_CELLS_A_UNIT", 1)
+    spread = reviewed(book, keys=["line"], bootstrap=200).tables["ranges"]
+    pd.testing.assert_frame_equal(spread, on_the_driver)

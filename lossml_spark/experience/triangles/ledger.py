@@ -7,6 +7,7 @@ has the ages 6, 18 and 30 months, so that its last diagonal is as long as every 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
+from operator import and_
 
 import pandas as pd
 from pyspark.sql import Column, DataFrame
@@ -104,7 +105,7 @@ def _mark(
         origins.check,
         dates.check,
         (dates.end < origins.start, f"{dates.name} is before {origins.name}"),
-        (reduce(Column.__and__, map(table.blank, names)), f"{names[0]} is empty"),
+        (reduce(and_, map(table.blank, names)), f"{names[0]} is empty"),
         *(check for name in names for check in table.number_checks(name, required=False)),
     ]
     exposure = F.lit(None).cast("double")
