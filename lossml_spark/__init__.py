@@ -16,6 +16,7 @@ from lossml_spark.core.errors import (
 )
 from lossml_spark.core.session import get_spark
 from lossml_spark.evaluation.ranking import evaluate
+from lossml_spark.experience.ultimate.estimator import UltimateLosses
 from lossml_spark.exposure.builder import ExposureBuilder
 from lossml_spark.premium.estimator import PremiumComparison
 from lossml_spark.premium.model import PremiumModel
@@ -55,6 +56,7 @@ __all__ = [
     "Source",
     "TooManyRejectsError",
     "TriangleReserving",
+    "UltimateLosses",
     "Warehouse",
     "WarehouseBusyError",
     "charts",

@@ -9,14 +9,16 @@ from lossml_jobs.risk_tree import RiskTreeJob
 from lossml_jobs.score import ScoreJob
 from lossml_jobs.severity import SeverityJob
 from lossml_jobs.triangle_reserve import TriangleReserveJob
+from lossml_jobs.ultimate import UltimateJob
 
 # Each may use what earlier ones wrote.
 JOBS: list[type[Job]] = [
     ExposureJob,
+    ReserveReviewJob,
+    UltimateJob,
     RiskTreeJob,
     SeverityJob,
     PremiumJob,
-    ReserveReviewJob,
     TriangleReserveJob,
     ClaimReserveJob,
     ScoreJob,

@@ -12,12 +12,14 @@ from lossml_spark import InputError
 from lossml_spark.core.findings import Findings, Summary
 from lossml_spark.core.session import environment
 from lossml_spark.core.settings import Settings, as_list
+from lossml_spark.exposure.layout import RECORDS
 from lossml_spark.sources.fingerprint import fingerprint, of_files
 from lossml_spark.sources.source import Source
 from lossml_spark.sources.table import Table
 from lossml_spark.warehouse.models import StoredModel, table_state
 from lossml_spark.warehouse.run import Run
 
+ULTIMATE_RECORDS = "ultimate_records"
 _LOGGED_ROWS = 200
 Rows: TypeAlias = DataFrame | pd.DataFrame
 
@@ -95,10 +97,38 @@ def publish_model(
     publish(run, model.summary, {**more, "model": stored}, own_names)
 
 
-def exposure_records(run: Run) -> Table:
-    if not run.can_read("exposure_records"):
+class PricingJob(Job):
+    """With no records of its own it reads the ultimate job's, or else the exposure job's."""
+
+    records: Source | None = None
+    claims: Source | None = None
+
+    def log_inputs(self, run: Run) -> None:
+        super().log_inputs(run)
+        if self.records is None:
+            run.inputs["records"] = _records_in(run)
+
+    def experience(self, run: Run) -> Source | Table:
+        if self.records:
+            return self.records
+        records = exposure_table(run, _records_in(run))
+        if records.name == ULTIMATE_RECORDS and not run.is_current(ULTIMATE_RECORDS):
+            raise InputError(f"{ULTIMATE_RECORDS} is out of date: run the ultimate job again.")
+        if records.name == RECORDS and run.can_read(ULTIMATE_RECORDS):
+            records.findings.note(
+                f"{ULTIMATE_RECORDS} is not used, since the configuration has no [ultimate]."
+            )
+        return records
+
+
+def _records_in(run: Run) -> str:
+    return ULTIMATE_RECORDS if "ultimate" in run.sections else RECORDS
+
+
+def exposure_table(run: Run, name: str) -> Table:
+    if not run.can_read(name):
         raise InputError(
-            f"{run.job} names no records, and {run.store.location} has no exposure_records: "
-            "set records, or run the exposure job first."
+            f"{run.job} needs {name}, and {run.store.location} has none: "
+            f"run the {name.partition('_')[0]} job first."
         )
-    return Table("exposure_records", run.read("exposure_records"))
+    return Table(name, run.read(name))

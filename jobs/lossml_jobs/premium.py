@@ -1,7 +1,7 @@
 """The premium job."""
 
-from lossml_jobs.job import Job, Outcome, exposure_records, publish_model
-from lossml_spark import PremiumComparison, Source
+from lossml_jobs.job import Outcome, PricingJob, publish_model
+from lossml_spark import PremiumComparison
 from lossml_spark.core.formatting import counted
 from lossml_spark.warehouse.run import Run
 
@@ -16,15 +16,12 @@ _SHOWN = [
 ]
 
 
-class PremiumJob(PremiumComparison, Job):
+class PremiumJob(PremiumComparison, PricingJob):
     section = "premium"
     purpose = "Compare premium models, and fit the best."
 
-    records: Source | None = None
-    claims: Source | None = None
-
     def run(self, run: Run) -> Outcome:
-        model = self.fit(self.records or exposure_records(run), self.claims)
+        model = self.fit(self.experience(run), self.claims)
         publish_model(run, model)
         test = model.summary.metrics.query("split == 'test'").pivot(
             index="model", columns="metric", values="value"

@@ -5,8 +5,8 @@ from typing import Any
 
 from pydantic import ValidationInfo, field_validator
 
-from lossml_jobs.job import Job, Outcome, exposure_records, publish_model
-from lossml_spark import RiskTree, RiskTreeModel, Source
+from lossml_jobs.job import Outcome, PricingJob, publish_model
+from lossml_spark import RiskTree, RiskTreeModel
 from lossml_spark.core.formatting import counted, in_words, money
 from lossml_spark.core.settings import config_folder
 from lossml_spark.risk_tree.model import SHAPING_SETTINGS
@@ -15,12 +15,10 @@ from lossml_spark.warehouse.run import Run
 _SHOWN = ["group_id", "rule", "exposure", "claims", "frequency", "severity", "pure_premium", "fse"]
 
 
-class RiskTreeJob(RiskTree, Job):
+class RiskTreeJob(RiskTree, PricingJob):
     section = "risk_tree"
     purpose = "Find credible risk groups, or recalibrate them."
 
-    records: Source | None = None
-    claims: Source | None = None
     recalibrate: bool | str = False
 
     @field_validator("recalibrate")
@@ -37,7 +35,7 @@ class RiskTreeJob(RiskTree, Job):
         return self.model_dump(mode="json", exclude_unset=bool(self.saved_model))
 
     def run(self, run: Run) -> Outcome:
-        records, saved = self.records or exposure_records(run), self._saved_tree(run)
+        records, saved = self.experience(run), self._saved_tree(run)
         if saved:
             changeable = RiskTree.model_fields.keys() - SHAPING_SETTINGS
             given = {

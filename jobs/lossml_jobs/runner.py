@@ -72,6 +72,7 @@ def run_jobs(
             logged = warehouse.running(job.logged_as, job.logged_settings())
             with showing_progress(job.section), logged as run:
                 run.pinned, run.strict = written, configuration.strict
+                run.sections = jobs_of(configuration)
                 job.log_inputs(run)
                 if force:
                     run.last = None

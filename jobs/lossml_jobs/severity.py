@@ -24,7 +24,7 @@ class SeverityJob(SeverityCurves, Job):
     def run(self, run: Run) -> Outcome:
         prior, notes = self._prior(run)
         model = self.fit(self.claims, self.universe, prior=prior, checkpoint=run)
-        model.summary.findings.note(*notes)
+        model.summary.findings.note(*notes, f"The basis is {model.basis}.")
         tables = model.rating_tables()
         publish_model(run, model, tables)
         table = model.clusters

@@ -22,7 +22,7 @@ def check_open_claims(findings: Findings, opened: float, claims: float, fact: st
         fact,
         warn=share > _MANY_OPEN,
         advice=f"That is {share:.0%} of the claims. Large claims tend to settle last, so costs "
-        "are probably too low: use older years, whose claims have settled.",
+        "are probably too low: use settled years, or incurred or ultimate amounts.",
         tell=opened > 0,
     )
 

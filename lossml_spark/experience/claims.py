@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from lossml_spark.core.errors import ConfigError
 from lossml_spark.core.frames import cached
+from lossml_spark.experience.basis import CAPPED, WEIGHT, Basis
 from lossml_spark.experience.layout import RecordColumns
 from lossml_spark.sources.accounts import REASON, REMARK, Amount, Measures, usable
 from lossml_spark.sources.claims import read_status, repeated_claim_id
@@ -75,6 +76,45 @@ def own_claims(table: Table, columns: RecordColumns) -> tuple[list[Column], list
     ], checks
 
 
+def on_basis(marked: DataFrame, basis: Basis) -> DataFrame:
+    """Value the claims as the `basis` has them, from the columns `value`, `weight` and `capped`.
+
+    Valued claims then count as `settled`. `seen` and `unsettled` are the counts as reported, and
+    `beyond` is what a claim that was developed within a cap has above it.
+    """
+    opened, settled, value = F.col("open"), F.col("settled"), F.col("value")
+    changes = {"seen": opened + settled, "unsettled": opened, "beyond": F.lit(0.0)}
+    if basis.kind == "incurred":
+        is_valued = F.coalesce((opened > 0) & (value > 0), F.lit(False))
+        changes |= {
+            "open": F.when(is_valued, 0.0).otherwise(opened),
+            "settled": F.when(is_valued, opened).otherwise(settled),
+            "amount": F.when(is_valued, value / opened).otherwise(F.col("amount")),
+            "given": F.when(is_valued, value).otherwise(F.col("given")),
+        }
+    else:
+        has_cost = F.coalesce(value > 0, F.lit(False))
+        amount = F.col("capped") if basis.is_capped else value
+        changes |= {
+            "open": F.lit(0.0),
+            "settled": F.when(has_cost, F.col("weight")).otherwise(0.0),
+            "amount": F.when(has_cost, amount),
+            "beyond": F.coalesce(value - amount, F.lit(0.0)),
+            "given": value * F.col("weight"),
+        }
+    return marked.withColumns(changes)
+
+
+def basis_columns(table: Table, basis: Basis) -> tuple[list[Column], list[Fault]]:
+    if basis.column is None:
+        return [], []
+    names = {"value": basis.column}
+    if basis.kind == "ultimate":
+        names |= {"weight": WEIGHT} | ({"capped": CAPPED} if basis.is_capped else {})
+    values = [table.number(name).alias(own) for own, name in names.items()]
+    return values, table.amount_checks(basis.column, required=False)
+
+
 def own_measures(others: Sequence[Amount]) -> Measures:
     """What to reconcile and to check in records that carry their own claims."""
     given, settled = F.col("given"), F.col("settled")
@@ -90,9 +130,10 @@ def own_measures(others: Sequence[Amount]) -> Measures:
 
 def attach_claims(
     policies: DataFrame,
-    claims: Input,
+    table: Table,
     columns: RecordColumns,
     policy_id: list[str],
+    basis: Basis,
     screening: Screening,
     cache: ExitStack,
 ) -> DataFrame:
@@ -100,12 +141,6 @@ def attach_claims(
     key, own_key = key_names(len(policy_id)), columns.claim_policy_id or policy_id
     if len(own_key) != len(key):
         raise ConfigError("columns.claim_policy_id must name as many columns as columns.policy_id.")
-    table = open_table(
-        claims,
-        "claims",
-        [*own_key, *(columns.claim_id or ["claim_id"])],
-        [*own_key, columns.claim_amount],
-    )
     known = policies.groupBy(*key).agg(
         F.min(usable()).alias("accepted"), F.max("exposure").alias("exposure")
     )
@@ -115,7 +150,7 @@ def attach_claims(
             (~F.col("accepted"), "its policy was rejected"),
         ]
     )
-    marked = _mark_claims(table, columns, own_key).join(known, key, "left")
+    marked = _mark_claims(table, columns, own_key, basis).join(known, key, "left")
     marked = cached(
         marked.withColumn(REASON, F.coalesce(REASON, repeated_claim_id(), unmatched)), cache
     )
@@ -129,6 +164,7 @@ def attach_claims(
     listed = accepted.select(
         *key,
         "is_open",
+        "unsettled",
         "amount",
         F.row_number().over(of_policy.orderBy("amount")).alias("number"),
         F.count("*").over(of_policy).alias("listed"),
@@ -147,9 +183,18 @@ def attach_claims(
                 "open": first * unlisted + F.when(F.col("is_open"), 1.0).otherwise(0.0),
                 "settled": F.when(paid, 1.0).otherwise(0.0),
                 "amount": F.when(paid, F.col("amount")),
+                "unsettled": first * unlisted + F.when(F.col("unsettled"), 1.0).otherwise(0.0),
+                "beyond": F.lit(0.0),
             }
         )
+        .withColumn("seen", F.col("open") + F.col("settled"))
     )
+
+
+def open_claims_table(claims: Input, columns: RecordColumns, policy_id: list[str]) -> Table:
+    own_key = columns.claim_policy_id or policy_id
+    text = [*own_key, *(columns.claim_id or ["claim_id"])]
+    return open_table(claims, "claims", text, [*own_key, columns.claim_amount])
 
 
 def _remedy(reasons: Mapping[str, int]) -> str:
@@ -158,7 +203,9 @@ def _remedy(reasons: Mapping[str, int]) -> str:
     return "If a claim has several rows, add them up first, as the exposure job does."
 
 
-def _mark_claims(table: Table, columns: RecordColumns, policy_id: list[str]) -> DataFrame:
+def _mark_claims(
+    table: Table, columns: RecordColumns, policy_id: list[str], basis: Basis
+) -> DataFrame:
     table.require("columns.policy_id", *policy_id)
     name = table.require("columns.claim_amount", columns.claim_amount)[0]
     claim_id = table.optional_key("claim_id", columns.claim_id)
@@ -168,14 +215,21 @@ def _mark_claims(table: Table, columns: RecordColumns, policy_id: list[str]) -> 
         is_open = status == "open"
         checks.append(readable)
     checks += [(fault & ~is_open, why) for fault, why in table.amount_checks(name)]
-    amount = F.when(~is_open, table.number(name))
+    given, unsettled = table.number(name), is_open
+    if basis.column:
+        is_valued = F.coalesce(is_open & (table.number(basis.column) > 0), F.lit(False))
+        given = F.when(is_valued, table.number(basis.column)).otherwise(given)
+        is_open &= ~is_valued
+        checks += table.amount_checks(basis.column, required=False)
+    amount = F.when(~is_open, given)
     remarks = [(amount == 0, _UNPAID), (is_open, _OPEN)]
     return table.frame.select(
         *table.keys(policy_id),
         table.one_key(claim_id).alias("claim_id"),
         is_open.alias("is_open"),
         amount.alias("amount"),
-        table.number(name).alias("given"),
+        given.alias("given"),
+        unsettled.alias("unsettled"),
         table.reason(checks).alias(REASON),
         first_that_holds(remarks).alias(REMARK),
         table.row().alias(ROW),

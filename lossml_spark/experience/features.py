@@ -1,8 +1,9 @@
 """The features of a user's records."""
 
 from lossml_spark.core.errors import ConfigError
+from lossml_spark.experience.basis import CAPPED, ULTIMATE, WEIGHT
 from lossml_spark.experience.layout import Layout, with_role
-from lossml_spark.exposure.layout import OUTCOME_COLUMNS
+from lossml_spark.exposure.layout import CLOSED_ON, INCURRED, OUTCOME_COLUMNS, REPORTED_ON
 from lossml_spark.sources.features import Feature, classify
 from lossml_spark.sources.table import Table
 
@@ -18,7 +19,9 @@ def choose_features(table: Table, layout: Layout) -> list[Feature]:
         names.append("prior_claims")
     table.require("features", *names)
     outcomes = [columns.exposure, columns.claim_amount, columns.claim_count, columns.claim_status]
-    outcomes += OUTCOME_COLUMNS if from_exposure_job else []
+    outcomes += [columns.incurred]
+    if from_exposure_job:
+        outcomes += [*OUTCOME_COLUMNS, INCURRED, REPORTED_ON, CLOSED_ON, ULTIMATE, WEIGHT, CAPPED]
     for name in names:
         if table.find(name) in {table.find(outcome) for outcome in outcomes if outcome}:
             raise ConfigError(

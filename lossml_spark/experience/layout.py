@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import model_validator
 
@@ -10,11 +10,14 @@ from lossml_spark.core.settings import Names, Settings
 from lossml_spark.exposure.layout import ROLE
 from lossml_spark.sources.table import Table
 
+OpenClaims = Literal["incurred", "frequency_only"] | None
+
 
 class RecordColumns(Settings):
     policy_id: Names | None = None
     exposure: str = "exposure"
     claim_amount: str = "claim_amount"
+    incurred: str | None = None
     claim_count: str | None = None
     claim_status: str | None = None
     claim_id: Names | None = None
@@ -38,6 +41,8 @@ class Layout:
     categorical: Sequence[str]
     seed: int
     max_reject_share: float | None
+    cap: float | None
+    open_claims: OpenClaims
 
 
 def with_role(table: Table, role: str) -> list[str]:

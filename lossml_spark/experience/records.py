@@ -12,9 +12,18 @@ from lossml_spark.core.errors import ConfigError, InputError
 from lossml_spark.core.findings import progress
 from lossml_spark.core.frames import cached
 from lossml_spark.evaluation.splits import draw, row_identity
+from lossml_spark.experience.basis import Basis, choose_basis
 from lossml_spark.experience.bins import SAMPLE_ROWS
 from lossml_spark.experience.checks import check_repeated_exposure, check_stranded_losses
-from lossml_spark.experience.claims import attach_claims, claims_counted, own_claims, own_measures
+from lossml_spark.experience.claims import (
+    attach_claims,
+    basis_columns,
+    claims_counted,
+    on_basis,
+    open_claims_table,
+    own_claims,
+    own_measures,
+)
 from lossml_spark.experience.features import choose_features
 from lossml_spark.experience.layout import Layout, RecordColumns, with_role
 from lossml_spark.sources.accounts import REASON, Amount, Measures
@@ -23,6 +32,8 @@ from lossml_spark.sources.screening import ROW, Screening
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Fault, Table, key_names
 
+AS_REPORTED = ("seen", "unsettled", "beyond")
+
 
 @dataclass(frozen=True)
 class Records:
@@ -30,6 +41,7 @@ class Records:
 
     records (1, or 0 on a row that only adds a claim), exposure, premium, open and settled (counts),
     amount (of each settled claim, before any cap) and draw (which decides the split).
+    Where the basis values open claims, it also has AS_REPORTED: see `on_basis`.
     """
 
     frame: DataFrame
@@ -37,6 +49,7 @@ class Records:
     table: Table
     rows: int
     has_premium: bool
+    basis: Basis
     screening: Screening
 
 
@@ -68,12 +81,18 @@ def read_records(
             update={"premium": next(iter(with_role(table, "premium")), None)}
         )
     has_premium = bool(columns.premium or columns.annual_premium)
+    listed = None if claims is None else open_claims_table(claims, columns, policy_id)
+    basis = choose_basis(listed or table, layout)
+    if listed is None:
+        more, faults = basis_columns(table, basis)
+        claim_values, claim_checks = [*claim_values, *more], [*claim_checks, *faults]
     marked = _mark(table, columns, features, policy_id, claim_values, [*checks, *claim_checks])
 
     screening = Screening(layout.max_reject_share)
     amounts = [Amount("exposure", F.col("exposure"))]
     amounts += [Amount("premium", F.col("premium"))] * has_premium
-    if claims is None:
+    if listed is None:
+        marked = on_basis(marked, basis) if basis.column else marked
         frame, rows = screening.screen(table, marked, own_measures(amounts))
     else:
         if not policy_id:
@@ -82,11 +101,12 @@ def read_records(
         why = f"{', '.join(policy_id)} is repeated, so claims cannot be matched"
         marked = cached(marked.withColumn(REASON, F.coalesce(REASON, F.when(repeated, why))), cache)
         _, rows = screening.screen(table, marked, Measures(amounts))
-        frame = attach_claims(marked, claims, columns, policy_id, screening, cache)
+        frame = attach_claims(marked, listed, columns, policy_id, basis, screening, cache)
 
     values = [f"f{i}" for i in range(len(features))]
     values += ["records", "exposure", "premium", "open", "settled", "amount"]
     identity = [F.col(k) for k in key] or row_identity([F.col(v) for v in values if v != "premium"])
+    values += AS_REPORTED if basis.column else []
     frame = frame.select(*values, draw(layout.seed, identity).alias("draw"))
     if claims is not None or not key:  # or else each pass would repeat a shuffle
         frame = cached(frame, cache)
@@ -94,15 +114,18 @@ def read_records(
         check_stranded_losses(screening.findings, table.name, screening.tallies[-1])
         if key and claims is None:
             check_repeated_exposure(screening.findings, table.name, frame, len(features))
+    screening.findings.note(f"The basis is {basis.words}.")
     described = [feature or Feature("", numeric=True) for feature in features]
-    return Records(frame, described, table, rows, has_premium, screening)
+    return Records(frame, described, table, rows, has_premium, basis, screening)
 
 
 def sample_policies(records: Records, most_share: float) -> pd.DataFrame:
     """The rows of the policies with the lowest draws: draw, exposure, claims and the features."""
     share = min(most_share, SAMPLE_ROWS / records.rows)
     features = [f"f{i}" for i in range(len(records.features))]
-    claims = (F.col("open") + F.col("settled")).alias("claims")
+    claims = (F.col("seen") if records.basis.column else F.col("open") + F.col("settled")).alias(
+        "claims"
+    )
     sample = records.frame.where(F.col("draw") < share)
     return sample.select("draw", "exposure", claims, *features).toPandas()
 

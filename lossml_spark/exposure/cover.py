@@ -166,17 +166,21 @@ def _signals(settings: ExposureSettings) -> dict[str, Column]:
     return dict(zip(SIGNALS, flags, strict=True))
 
 
-def spells(policies: DataFrame, key: list[str]) -> DataFrame:
-    """Join each row to the next where cover runs on and no feature changes."""
+def spells(policies: DataFrame, key: list[str], alike: list[str]) -> DataFrame:
+    """Join each row to the next where cover runs on and none of the columns `alike` changes."""
     in_order = Window.partitionBy(*key).orderBy("start")
-    start, end, features = F.col("start"), F.col("end"), F.col("features")
+    start, end, features = (
+        F.col("start"),
+        F.col("end"),
+        F.struct(*alike) if alike[1:] else F.col(alike[0]),
+    )
     continues = (F.lag(end).over(in_order) == start) & (F.lag(features).over(in_order) == features)
     goes_on = (F.lead(start).over(in_order) == end) & (F.lead(features).over(in_order) == features)
     rows = policies.where("earns").select(
         *key,
         "start",
         "end",
-        "features",
+        *alike,
         F.when(~F.coalesce(continues, F.lit(False)), start).alias("opens"),
         F.coalesce(goes_on, F.lit(False)).alias("goes_on"),
     )
@@ -184,5 +188,5 @@ def spells(policies: DataFrame, key: list[str]) -> DataFrame:
     return (
         rows.withColumn("start", F.max("opens").over(so_far))
         .where(~F.col("goes_on"))
-        .select(*key, "start", "end", "features")
+        .select(*key, "start", "end", *alike)
     )

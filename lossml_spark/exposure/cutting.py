@@ -5,10 +5,20 @@ first day, a claim on the day after it. The next claim closes the piece, or else
 Days are whole numbers since 1970, and intervals are half open.
 """
 
+from collections.abc import Collection
+
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from lossml_spark.exposure.layout import DAYS_PER_YEAR, EARNED_PREMIUM, INCURRED, ROLE
+from lossml_spark.exposure.layout import (
+    CLOSED_ON,
+    DAYS_PER_YEAR,
+    EARNED_PREMIUM,
+    INCURRED,
+    REPORTED_ON,
+    ROLE,
+    TERM_START,
+)
 from lossml_spark.exposure.settings import ExposureSettings, Period
 from lossml_spark.sources.table import union
 
@@ -25,7 +35,14 @@ def cut_at_claims(spells: DataFrame, claims: DataFrame | None, key: list[str]) -
     # Claims of one day are most often one accident's, so none is prior to another.
     earlier = F.rank().over(Window.partitionBy(*key).orderBy("day")) - 1
     claim = F.struct(
-        "day", "claim_id", "claim_status", "claim_amount", "incurred", earlier.alias("earlier")
+        "day",
+        "claim_id",
+        "claim_status",
+        "claim_amount",
+        "incurred",
+        "reported",
+        "closed",
+        earlier.alias("earlier"),
     )
     events = union(
         [
@@ -50,8 +67,10 @@ def cut_at_claims(spells: DataFrame, claims: DataFrame | None, key: list[str]) -
     ).where((F.col("start") < F.col("end")) | F.col("claim").isNotNull())
 
 
-def cut_at_periods(pieces: DataFrame, settings: ExposureSettings) -> tuple[DataFrame, list[Column]]:
-    """One row per piece and period, and the columns of its exposure record."""
+def cut_at_periods(
+    pieces: DataFrame, settings: ExposureSettings, optional: Collection[str]
+) -> tuple[DataFrame, list[Column]]:
+    """One row per piece and period, and its record's columns, with these `optional` ones."""
     months = _MONTHS[settings.period]
 
     def index(day: Column) -> Column:
@@ -84,13 +103,20 @@ def cut_at_periods(pieces: DataFrame, settings: ExposureSettings) -> tuple[DataF
         F.coalesce(claim["claim_status"], F.lit("none")).alias("claim_status"),
         claim["claim_amount"].alias("claim_amount"),
     ]
-    if settings.columns.has_reserves:
-        record.append(claim["incurred"].alias(INCURRED, metadata={ROLE: "incurred"}))
-    if settings.columns.written_premium:
-        is_last = (F.col("to") == F.col("spell.end")) & (days > 0)
-        earned = F.col("spell.rate") * days + F.when(is_last, F.col("spell.kept")).otherwise(0.0)
-        record.append(earned.alias(EARNED_PREMIUM, metadata={ROLE: "premium"}))
-    return rows, record
+    is_last = (F.col("to") == F.col("spell.end")) & (days > 0)
+    earned = F.col("spell.rate") * days + F.when(is_last, F.col("spell.kept")).otherwise(0.0)
+    others = {
+        INCURRED: claim["incurred"],
+        REPORTED_ON: F.date_from_unix_date(claim["reported"]),
+        CLOSED_ON: F.date_from_unix_date(claim["closed"]),
+        EARNED_PREMIUM: earned,
+        TERM_START: F.date_from_unix_date("spell.term_start"),
+    }
+    return rows, record + [
+        value.alias(name, metadata={ROLE: "premium" if name == EARNED_PREMIUM else name})
+        for name, value in others.items()
+        if name in optional
+    ]
 
 
 def _label(number: Column, period: Period) -> Column:

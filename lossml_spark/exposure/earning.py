@@ -89,7 +89,7 @@ def priced(
         F.struct(F.col("earned_from").alias("day"), rate.alias("change")),
         F.struct(F.col("earned_to").alias("day"), (-rate).alias("change")),
     )
-    spell = F.struct("end", "features")
+    spell = F.struct("end", "features", "term_start")
     edges = F.array(
         F.struct(F.col("start").alias("day"), spell.alias("spell")),
         F.struct(F.col("end").alias("day"), F.when(F.lit(False), spell).alias("spell")),
@@ -116,5 +116,5 @@ def priced(
     return (
         stretches.withColumn("kept", kept)
         .where(covered)
-        .select(*key, "start", "end", "spell.features", "rate", "kept")
+        .select(*key, "start", "end", "spell.features", "spell.term_start", "rate", "kept")
     )

@@ -24,7 +24,7 @@ def histories(
         # A claim's own row stands on the day that it was reported.
         lines = lines.withColumn("moved", F.coalesce("moved", "heard", "day"))
         claim = [*key, "first_id", "others"]
-        whole = ["policy", "first_day", "report_date", "close_date", "all_settled", "cost"]
+        whole = ["policy", "first_day", "report_date", "last_closed", "all_settled", "cost"]
         sums = [F.sum(name).alias(name) for name in ("paid", "reserved")]
         lines = lines.groupBy(*claim, "moved").agg(*sums, *(F.min(n).alias(n) for n in whole))
         balance = F.sum("reserved").over(Window.partitionBy(*claim).orderBy("moved"))
@@ -39,7 +39,7 @@ def histories(
         "claim_status": status,
         "claim_date": _date("first_day"),
         "report_date": _date("report_date"),
-        "close_date": F.when(is_settled, _date("close_date")),
+        "close_date": F.when(is_settled, _date("last_closed")),
         "term_start": _date("policy.term_start"),
         "transaction_date": _date("moved"),
         "paid": F.col("paid") if has_paid else nothing,

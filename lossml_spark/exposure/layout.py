@@ -13,7 +13,8 @@ OUTCOME_COLUMNS = (
     "claim_amount",
 )
 RECORD_COLUMNS = (*OUTCOME_COLUMNS, "period", "prior_claims", "run_id")
-# Records have these only where the extracts give premiums, and reserves.
-EARNED_PREMIUM, INCURRED = "earned_premium", "claim_incurred"
-# Column metadata by which later jobs find the policy_id, each feature, the premium and incurred.
+# Records have these only where the extracts give premiums, reserves and a claim's later dates.
+EARNED_PREMIUM, TERM_START, INCURRED = "earned_premium", "term_start", "claim_incurred"
+REPORTED_ON, CLOSED_ON = "claim_report_date", "claim_close_date"
+# Column metadata by which later jobs find the policy_id, each feature, and those columns.
 ROLE = "lossml.role"

@@ -41,6 +41,8 @@ def counted_claims(marked: DataFrame, key: list[str], settings: ExposureSettings
         F.when(settled, "settled").otherwise("open").alias("claim_status"),
         F.when(settled, cost).alias("claim_amount"),
         F.when(F.lit(settings.columns.has_reserves), cost).alias("incurred"),
+        F.col("first_heard").alias("reported"),
+        F.when(settled, F.col("last_closed")).alias("closed"),
     )
 
 
@@ -223,6 +225,8 @@ def _by_occurrence(lines: DataFrame, key: list[str]) -> DataFrame:
             "is_first": F.row_number().over(in_order) == 1,
             "first_day": F.min(F.when(seen, F.col("day"))).over(whole),
             "first_id": F.min(F.when(seen, F.col("claim_id"))).over(whole),
+            "first_heard": F.min(F.when(seen, F.col("heard"))).over(whole),
+            "last_closed": F.max(F.when(seen, F.greatest("close_date", "moved"))).over(whole),
             "all_settled": F.min(F.when(seen, F.col("settled"))).over(whole),
             "cost": F.when(F.abs(cost) < _NOTHING, 0.0).otherwise(cost),
             "undated_lines": F.count(given).over(whole),

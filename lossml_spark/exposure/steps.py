@@ -21,7 +21,15 @@ from lossml_spark.exposure.claims import (
 )
 from lossml_spark.exposure.cutting import cut_at_claims, cut_at_periods
 from lossml_spark.exposure.histories import histories
-from lossml_spark.exposure.layout import EARNED_PREMIUM, INCURRED, RECORD_COLUMNS, ROLE
+from lossml_spark.exposure.layout import (
+    CLOSED_ON,
+    EARNED_PREMIUM,
+    INCURRED,
+    RECORD_COLUMNS,
+    REPORTED_ON,
+    ROLE,
+    TERM_START,
+)
 from lossml_spark.exposure.policies import choose_features, read_policies
 from lossml_spark.exposure.settings import ExposureSettings
 from lossml_spark.sources.accounts import Measures, Tally, sums_by_fate
@@ -170,11 +178,13 @@ def no_cover(book: Book) -> InputError:
 
 def records(book: Book) -> DataFrame:
     settings, key = book.settings, book.key
-    spells = cover.spells(book.policies, key)
     if settings.columns.written_premium:
-        spells = earning.priced(spells, book.policies, key, settings)
+        terms = cover.spells(book.policies, key, ["features", "term_start"])
+        spells = earning.priced(terms, book.policies, key, settings)
+    else:
+        spells = cover.spells(book.policies, key, ["features"])
     claims = None if book.lines is None else occurrences.counted_claims(book.lines, key, settings)
-    rows, record = cut_at_periods(cut_at_claims(spells, claims, key), settings)
+    rows, record = cut_at_periods(cut_at_claims(spells, claims, key), settings, _optional(book))
     given = [(k, "policy_id") for k in key]
     given += [(f"spell.features.f{i}", "feature") for i in range(len(book.features))]
     carried = [
@@ -190,13 +200,24 @@ def claim_histories(book: Book) -> DataFrame | None:
     return histories(book.lines, _names(book)[0], book.layout, book.settings)
 
 
+def _optional(book: Book) -> set[str]:
+    """The columns that only some books' records have."""
+    columns, layout = book.settings.columns, book.layout
+    wanted = {
+        EARNED_PREMIUM: columns.written_premium,
+        TERM_START: columns.written_premium,
+        INCURRED: layout and columns.has_reserves,
+        REPORTED_ON: layout and (columns.report_date or layout.transaction_date),
+        CLOSED_ON: layout and (layout.close_date or layout.transaction_date),
+    }
+    return {name for name, is_there in wanted.items() if is_there}
+
+
 def _names(book: Book) -> tuple[list[str], Findings]:
     """The key's and the features' names. One that records use for themselves is prefixed."""
     table, columns, findings = book.tables[0], book.settings.columns, Findings()
     names = [*table.require("columns.policy_id", *columns.policy_id), *book.features]
-    own = {*RECORD_COLUMNS}
-    own |= {EARNED_PREMIUM} if columns.written_premium else set()
-    own |= {INCURRED} if columns.has_reserves else set()
+    own = {*RECORD_COLUMNS, *_optional(book)}
     taken, free = own | {name.lower() for name in names}, []
     for name in names:
         new = name

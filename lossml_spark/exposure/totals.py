@@ -27,7 +27,7 @@ def by_quarter(records: DataFrame, settings: ExposureSettings) -> pd.DataFrame:
         "paid": F.sum("claim_amount"),
         "same_day_claims": F.count_if(F.col("days") == 0),
     }
-    if settings.columns.has_reserves:
+    if settings.columns.has_reserves and INCURRED in records.columns:
         sums["incurred"] = F.sum(INCURRED)
     if settings.columns.written_premium:
         is_unpaid = F.col(EARNED_PREMIUM) < _NO_RATE * F.col("days")

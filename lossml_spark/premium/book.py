@@ -14,9 +14,9 @@ from lossml_spark.core.findings import Findings
 from lossml_spark.core.formatting import counted
 from lossml_spark.core.frames import cached
 from lossml_spark.core.settings import suggestion
-from lossml_spark.experience.checks import check_open_claims
 from lossml_spark.experience.giveaways import check_giveaways
 from lossml_spark.experience.layout import Layout, RecordColumns, with_role
+from lossml_spark.experience.maturity import Standing, check_maturity
 from lossml_spark.experience.records import (
     Records,
     capped,
@@ -43,6 +43,7 @@ class Book:
     rows: int
     rejects: DataFrame
     findings: Findings
+    basis: str
 
     def for_workers(self, most_rows: int, cache: ExitStack) -> DataFrame:
         """The book, or a sample of its policies, as the one value that `fan_out` shares."""
@@ -83,8 +84,11 @@ def read_book(
         for f, one in zip(features, read.features, strict=True)
         if not one.numeric
     ]
-    sums = [settled * amount, settled * F.col("amount"), settled, opened]
-    paid, uncapped, settled_count, open_count, *seen = read.frame.agg(
+    reported, unsettled, whole = settled + opened, opened, F.col("amount")
+    if read.basis.column:
+        reported, unsettled, whole = F.col("seen"), F.col("unsettled"), whole + F.col("beyond")
+    sums = [settled * amount, settled * whole, settled, reported, unsettled]
+    paid, uncapped, settled_count, claim_count, open_count, *seen = read.frame.agg(
         *map(F.sum, sums), *levels
     ).collect()[0]
     if not settled_count:
@@ -95,7 +99,7 @@ def read_book(
     summed = read.frame.groupBy("draw", *features).agg(
         F.sum(loss).alias("loss"),
         F.sum("exposure").alias("exposure"),
-        F.sum(settled + opened).alias("claims"),
+        F.sum(reported).alias("claims"),
         F.try_divide(F.sum("premium"), F.sum("exposure")).alias("tariff"),
     )
     summed, earns = cached(summed, cache), F.col("exposure") > 0
@@ -122,13 +126,17 @@ def read_book(
         f"{counted(open_count, 'open claim')} taken at the average settled amount, "
         f"{paid / settled_count:,.0f}."
     )
-    check_open_claims(findings, open_count, open_count + settled_count, fact)
+    check_maturity(
+        read, Standing(claim_count, open_count, paid / settled_count), settings.cap, fact
+    )
     if settings.cap:
         findings.note(
             f"Premiums are capped at {settings.cap:,.0f} a claim: "
             f"add a large-loss load of {uncapped / paid - 1:.1%}."
         )
-    return Book(summed.where(earns), inputs, rows, read.screening.rejects, findings)
+    return Book(
+        summed.where(earns), inputs, rows, read.screening.rejects, findings, read.basis.words
+    )
 
 
 def _read(
@@ -167,11 +175,18 @@ def _read(
         policy_id=columns.policy_id,
         exposure=columns.exposure,
         claim_amount=loss,
+        incurred=columns.incurred,
         claim_count=columns.claim_count,
         annual_premium=columns.tariff,
     )
     layout = Layout(
-        mapped, features, settings.categorical, settings.seed, settings.max_reject_share
+        mapped,
+        features,
+        settings.categorical,
+        settings.seed,
+        settings.max_reject_share,
+        settings.cap,
+        settings.open_claims,
     )
     return read_records(table, claims, layout, cache, checks=checks)
 

@@ -74,6 +74,7 @@ def compare(settings: PremiumSettings, book: Book, trainer: OnWorkers) -> Premiu
         name,
         state,
         rebase,
+        book.basis,
         Summary(PremiumModel.kind, metric_rows(figures), book.rejects, book.findings, tables),
     )
 

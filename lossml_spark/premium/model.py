@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 
 from lossml_spark.core.extras import require_extra
 from lossml_spark.core.findings import Summary
+from lossml_spark.experience.basis import SETTLED_CLAIMS
 from lossml_spark.premium.settings import PremiumSettings
 from lossml_spark.sources.features import Feature, fallback
 from lossml_spark.sources.source import Input, open_table
@@ -32,6 +33,7 @@ class PremiumModel(StoredModel):
         name: str,
         fitted: dict[str, Any],
         rebase: float,
+        basis: str,
         summary: Summary | None = None,
     ) -> None:
         self.settings, self._inputs, self._fitted, self.fit_summary = (
@@ -41,7 +43,7 @@ class PremiumModel(StoredModel):
             summary,
         )
         self._features = [Feature(one.name, one.levels is None) for one in inputs]
-        self._rebase, self.name = rebase, name
+        self._rebase, self.name, self.basis = rebase, name, basis
 
     def transform(self, policies: Input) -> DataFrame:
         """Add `pure_premium`, for one unit of exposure, and `fallback`.
@@ -100,6 +102,7 @@ class PremiumModel(StoredModel):
             "name": self.name,
             "fitted": self._fitted,
             "rebase": self._rebase,
+            "basis": self.basis,
         }
 
     @classmethod
@@ -111,4 +114,5 @@ class PremiumModel(StoredModel):
             state["name"],
             state["fitted"],
             state["rebase"],
+            state.get("basis", SETTLED_CLAIMS),  # the only one that an older lossml had
         )

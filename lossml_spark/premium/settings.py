@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from lossml_spark.core.settings import Names, Positive, Settings, suggestion
 from lossml_spark.evaluation.splits import Seed
+from lossml_spark.experience.layout import OpenClaims
 from lossml_spark.sources.screening import RejectShare
 from lossml_udfs.premium.study import MODELS
 
@@ -14,6 +15,7 @@ class PremiumColumns(Settings):
     policy_id: Names | None = None
     loss: str | None = None
     exposure: str = "exposure"
+    incurred: str | None = None
     claim_count: str | None = None
     tariff: str | None = None
 
@@ -25,6 +27,7 @@ class PremiumSettings(Settings):
     models: Names = ["glm", "gam", "gbm", "xgboost"]
     power: Annotated[float, Field(gt=1, lt=2)] | None = None
     cap: Positive | None = None
+    open_claims: OpenClaims = None
     test_share: Annotated[float, Field(gt=0, lt=1)] = 0.3
     repeats: Annotated[int, Field(ge=1, le=100)] = 1
     bootstrap: Annotated[int, Field(ge=0, le=1000)] = 0

@@ -14,26 +14,27 @@ _HALVED = sqrt(2)  # what halving a group does to its FSE
 _MARGIN = 1.15  # the two sides of a real split are never equal
 
 
-def why_no_split(grower: Grower, records: Records, settings: TreeSettings) -> str:
+def why_no_split(grower: Grower, records: Records, settings: TreeSettings, weight: float) -> str:
+    """`weight` is the root of how many claims each one that was seen stands for."""
     book, limit = grower.book, settings.max_fse
+    claims, fse = float(book.claims) / weight**2, float(book.fse) * weight
     opening = (
         f"No split is credible. A group needs a fractional standard error of at most {limit:.2%} "
         f"(max_error {settings.max_error:g} at {settings.confidence:.0%} confidence). The "
-        f"{float(book.claims):,.0f} training claims together have {float(book.fse):.2%}, and half "
-        f"of them would have about {float(book.fse) * _HALVED:.2%}."
+        f"{claims:,.0f} training claims together have {fse:.2%}, and half "
+        f"of them would have about {fse * _HALVED:.2%}."
     )
     remedies = []
-    looser = [error / settings.z for error in _TOLERANCES if error > settings.max_error]
+    looser = [error / settings.z / weight for error in _TOLERANCES if error > settings.max_error]
     if needed := grower.limit_needed(looser):
         remedies.append(
-            f"max_error = {needed * settings.z:g} (with shrink = true to steady the rates)"
+            f"max_error = {needed * settings.z * weight:.3g} "
+            "(with shrink = true to steady the rates)"
         )
-    if book.fse * _HALVED * _MARGIN > limit:
-        if cap := _helpful_cap(records, settings, float(book.severity), float(book.claims)):
+    if fse * _HALVED * _MARGIN > limit:
+        if cap := _helpful_cap(records, settings, float(book.severity), claims):
             remedies.append(f"cap = {cap:_.0f}")
-        remedies.append(
-            f"about {ceil((book.fse * _HALVED * _MARGIN / limit) ** 2)} times the claims"
-        )
+        remedies.append(f"about {ceil((fse * _HALVED * _MARGIN / limit) ** 2)} times the claims")
     else:
         remedies.append("features that divide the book more evenly")
     return f"{opening} What would help: {'; or '.join(remedies)}."

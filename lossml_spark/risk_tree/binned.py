@@ -13,7 +13,7 @@ from lossml_spark.core.findings import progress
 from lossml_spark.core.formatting import counted
 from lossml_spark.core.frames import cached
 from lossml_spark.core.session import sending_narrow_rows
-from lossml_spark.experience.records import Records, capped, no_amounts
+from lossml_spark.experience.records import AS_REPORTED, Records, capped, no_amounts
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_spark.risk_tree.tally import TRAIN, Tally
 from lossml_udfs.arrays import Floats
@@ -46,7 +46,13 @@ class Binned:
     ) -> None:
         numbers = [F.col(f"f{i}") for i, bounds in enumerate(edges) if bounds is not None]
         numbers += [F.col("exposure"), settings.split(F.col("draw")).cast("double")]
-        claims = F.array("open", "settled", "amount", F.col("records").cast("double"))
+        claims = F.array(
+            "open",
+            "settled",
+            "amount",
+            F.col("records").cast("double"),
+            *(AS_REPORTED if records.basis.column else []),
+        )
         rows = records.frame.select(
             F.array(*numbers, *(["premium"] if records.has_premium else [])).alias("numbers"),
             F.when((F.col("open") + F.col("settled") > 0) | (F.col("records") == 0), claims).alias(

@@ -15,13 +15,17 @@ from lossml_udfs.risk_tree.families import FAMILIES
 
 # No split is judged by rates that have seen it, apart from the training data itself.
 _RATED_ON = {TRAIN: [TRAIN], VALIDATION: [TRAIN], TEST: [TRAIN, VALIDATION]}
+_FEW_OPEN = 0.01
 _PROBABILITIES = np.arange(1, 100) / 100
 
 
 def assess(
-    model: str, trained: Trained, settings: TreeSettings
+    model: str, trained: Trained, settings: TreeSettings, open_cost: float
 ) -> tuple[dict[tuple[str, str], dict[str, float]], list[pd.DataFrame]]:
-    """The metrics and the curves of each split that has a settled claim."""
+    """The metrics and the curves of each split that has a settled claim.
+
+    `open_cost` is what a claim with no amount is likely to cost, or NaN where nothing shows it.
+    """
     counts, figures, curves = trained.tally, {}, []
     family = FAMILIES[settings.family](counts.experience([TRAIN]).total())
     monotone = directions(settings, trained.features)
@@ -32,31 +36,35 @@ def assess(
         frequency, severity = calibrate(
             trained.root, rated_on, shrink=settings.shrink, monotone=monotone
         )
-        capped = _evaluation(counts, split, frequency * severity, with_excess=False)
-        uncapped = _evaluation(counts, split, frequency * severity, with_excess=True)
+        capped = _evaluation(counts, split, frequency * severity, open_cost, with_excess=False)
+        uncapped = _evaluation(counts, split, frequency * severity, open_cost, with_excess=True)
         score = float(family.score(own, rated_on).sum())
         figures[model, name] = {
             "groups": counts.leaves,
             "records": capped.steps["records"].sum(),
             "exposure": own.exposure.sum(),
-            "claims": own.claims.sum(),
+            "claims": counts.totals([split])["seen"].sum(),
             "gini": capped.gini,
             "gini_uncapped": uncapped.gini,
-            "actual_to_expected": capped.actual_to_expected,
             "score": score,
             "score_gain": float(family.score(own.total(), rated_on.total())) - score,
         }
+        # The ratio says nothing where the rates saw these claims, or where they also value them.
+        is_observed = own.open.sum() <= _FEW_OPEN * own.claims.sum() or not np.isnan(open_cost)
+        if split != TRAIN and is_observed:
+            figures[model, name]["actual_to_expected"] = capped.actual_to_expected
         curves.append(capped.curves.assign(model=model, split=name))
     return figures, curves
 
 
 def _evaluation(
-    counts: Tally, split: int, pure_premium: Floats, *, with_excess: bool
+    counts: Tally, split: int, pure_premium: Floats, open_cost: float, *, with_excess: bool
 ) -> Evaluation:
     own, totals = counts.experience([split]), counts.totals([split])
     paid = own.paid + with_excess * totals["excess"].to_numpy()
     # The group's own severity would carry the prediction into the outcome it is judged by.
-    actual = paid + own.open * paid.sum() / own.settled.sum()
+    usual = own.paid.sum() / own.settled.sum() if np.isnan(open_cost) else open_cost
+    actual = paid + own.open * usual * paid.sum() / own.paid.sum()
     steps = totals[["records", "exposure"]].assign(
         prediction=pure_premium, actual=actual, expected=pure_premium * own.exposure
     )

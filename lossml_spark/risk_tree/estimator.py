@@ -9,7 +9,12 @@ from lossml_spark.experience.records import read_records
 from lossml_spark.risk_tree.binned import centre_of
 from lossml_spark.risk_tree.comparison import off_the_shelf, on_less_data
 from lossml_spark.risk_tree.diagnostics import assess, importance, quantiles
-from lossml_spark.risk_tree.groups import check_groups, check_summarised_rows, group_table
+from lossml_spark.risk_tree.groups import (
+    check_groups,
+    check_open,
+    check_summarised_rows,
+    group_table,
+)
 from lossml_spark.risk_tree.model import RiskTreeModel
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_spark.risk_tree.training import train
@@ -25,16 +30,17 @@ class RiskTree(TreeSettings):
             book = read_records(records, claims, self.layout, cache)
             check_summarised_rows(book, self)
             trained = train(book, centre_of(book, self.cap), self)
-            figures, curves = assess("probe", trained, self)
+            open_cost = check_open(book, trained.tally, self)
+            figures, curves = assess("probe", trained, self, open_cost)
             if self.compare:
                 plain = self.model_copy(update={"shrink": False, "monotone": {}})
                 rivals = [(*rival, self) for rival in on_less_data(book, trained, self)]
                 rivals += [(*rival, plain) for rival in off_the_shelf(book, trained, self)]
                 for rival in rivals:
-                    rival_figures, rival_curves = assess(*rival)
+                    rival_figures, rival_curves = assess(*rival, open_cost)
                     figures, curves = figures | rival_figures, curves + rival_curves
 
-        groups = group_table(trained.root, trained.features, trained.tally, self)
+        groups = group_table(trained.root, trained.features, trained.tally, self, book.basis.words)
         lift = pd.concat(curves, ignore_index=True)
         findings = book.screening.findings
         findings.add(trained.findings)

@@ -7,8 +7,8 @@ from scipy.special import gammaincinv
 from lossml_spark.core.errors import InputError
 from lossml_spark.core.findings import Findings
 from lossml_spark.core.formatting import counted
-from lossml_spark.experience.checks import check_open_claims
 from lossml_spark.experience.claims import AVERAGED, IN_CELLS, SETTLED
+from lossml_spark.experience.maturity import Standing, check_maturity
 from lossml_spark.experience.records import Records
 from lossml_spark.risk_tree.rules import TreeFeature, rules
 from lossml_spark.risk_tree.settings import TreeSettings
@@ -23,7 +23,7 @@ _MANY_AVERAGED = 0.5
 
 
 def group_table(
-    root: Node, features: list[TreeFeature], counts: Tally, settings: TreeSettings
+    root: Node, features: list[TreeFeature], counts: Tally, settings: TreeSettings, basis: str
 ) -> pd.DataFrame:
     """Intervals and `fse` describe a group's own experience, before any shrinking or constraint."""
     own, totals, z = counts.experience(), counts.totals(), settings.z
@@ -31,30 +31,33 @@ def group_table(
         root, own, shrink=settings.shrink, monotone=directions(settings, features)
     )
     pure_premium, tail = frequency * severity, (1 - settings.confidence) / 2
-    severity_error = z * np.sqrt(ratio(own.severity_variance, own.settled))
+    seen = totals["seen"].to_numpy()
+    weight = np.nan_to_num(ratio(own.claims, seen), nan=1.0)  # errors go by the claims seen
+    fse = own.fse * np.sqrt(weight)
+    severity_error = z * np.sqrt(ratio(own.severity_variance * weight, own.settled))
     expected_loss = pure_premium * own.exposure
     load = totals["excess"].sum() / own.paid.sum()
     table = {
         "group_id": np.arange(1, counts.leaves + 1),
         "rule": rules(root, features),
         "exposure": own.exposure,
-        "claims": np.rint(own.claims).astype(int),
+        "claims": np.rint(seen).astype(int),
         "frequency": frequency,
         "mu_log": own.mu_log,
         "sigma_log": own.sigma_log,
         "severity": severity,
         "pure_premium": pure_premium,
-        "fse": own.fse,
-        "credible": own.fse <= settings.max_fse,
+        "fse": fse,
+        "credible": fse <= settings.max_fse,
         "relativity": pure_premium * own.exposure.sum() / expected_loss.sum(),
-        "open_claims": np.rint(own.open).astype(int),
+        "open_claims": np.rint(totals["unsettled"].to_numpy()).astype(int),
         "observed_pure_premium": own.pure_premium,
-        "frequency_low": ratio(np.nan_to_num(gammaincinv(own.claims, tail)), own.exposure),
-        "frequency_high": ratio(gammaincinv(own.claims + 1, 1 - tail), own.exposure),
+        "frequency_low": ratio(weight * np.nan_to_num(gammaincinv(seen, tail)), own.exposure),
+        "frequency_high": ratio(weight * gammaincinv(seen + 1, 1 - tail), own.exposure),
         "severity_low": np.maximum(own.severity - severity_error, 0),
         "severity_high": own.severity + severity_error,
-        "pure_premium_low": own.pure_premium * np.maximum(1 - z * own.fse, 0),
-        "pure_premium_high": own.pure_premium * (1 + z * own.fse),
+        "pure_premium_low": own.pure_premium * np.maximum(1 - z * fse, 0),
+        "pure_premium_high": own.pure_premium * (1 + z * fse),
         "aggregate_mean": expected_loss,
         "aggregate_sd": np.sqrt(frequency * own.exposure * (own.severity_variance + severity**2)),
         "excess_loss": totals["excess"].to_numpy(),
@@ -69,13 +72,13 @@ def group_table(
             "earned_premium": premium,
             "loss_ratio": ratio(expected_loss * (1 + load), premium),
         }
-    return pd.DataFrame(table)
+    return pd.DataFrame(table).assign(basis=basis)
 
 
 def check_summarised_rows(records: Records, settings: TreeSettings) -> None:
     """A row's total says nothing of how its claims vary, and a row cannot be in two splits."""
     tally, source = records.screening.tallies[0], records.table.name
-    if not (claims := tally.signal(SETTLED)):
+    if records.basis.kind == "ultimate" or not (claims := tally.signal(SETTLED)):
         return
     share = tally.signal(AVERAGED) / claims
     fact = f"{source}: {share:.0%} of the claims are known only by their row's total."
@@ -95,6 +98,14 @@ def check_summarised_rows(records: Records, settings: TreeSettings) -> None:
     )
 
 
+def check_open(records: Records, counts: Tally, settings: TreeSettings) -> float:
+    """Return what an open claim is likely to cost, or NaN."""
+    totals, book = counts.totals().sum(), counts.experience().total()
+    standing = Standing(totals["seen"], totals["unsettled"], float(book.severity))
+    fact = f"{counted(standing.opened, 'open claim')} count toward frequency only."
+    return check_maturity(records, standing, settings.cap, fact)
+
+
 def check_groups(
     findings: Findings, groups: pd.DataFrame, counts: Tally, settings: TreeSettings
 ) -> None:
@@ -105,8 +116,6 @@ def check_groups(
             f"{counted(totals['capped_claims'], 'claim')}. pure_premium is capped; "
             f"loaded_pure_premium adds the large-loss load of {groups['large_loss_load'][0]:.1%}."
         )
-    fact = f"{counted(totals['open'], 'open claim')} count toward frequency only."
-    check_open_claims(findings, totals["open"], totals["open"] + totals["settled"], fact)
 
     weak, worst = listed(groups, ~groups["credible"]), groups["fse"].max() * settings.z
     size = f"by up to {worst:.0%}" if np.isfinite(worst) else "by any amount"

@@ -13,10 +13,11 @@ from lossml_spark.core.errors import ConfigError
 from lossml_spark.core.findings import Summary, metric_rows, progress
 from lossml_spark.core.formatting import counted
 from lossml_spark.core.frames import lookup, with_columns
+from lossml_spark.experience.basis import SETTLED_CLAIMS, cap_in_words
 from lossml_spark.experience.records import read_records
 from lossml_spark.risk_tree.binned import centre_of, tally_tree
 from lossml_spark.risk_tree.diagnostics import quantiles
-from lossml_spark.risk_tree.groups import check_groups, group_table, listed, movement
+from lossml_spark.risk_tree.groups import check_groups, check_open, group_table, listed, movement
 from lossml_spark.risk_tree.rules import (
     DIALECTS,
     Branch,
@@ -34,7 +35,15 @@ from lossml_spark.sources.table import Table
 from lossml_spark.warehouse.models import Scored, StoredModel, table_from_state, table_state
 from lossml_udfs.risk_tree.tree import Node
 
-SHAPING_SETTINGS = {"features", "categorical", "bins", "max_depth", "compare"}
+SHAPING_SETTINGS = {
+    "features",
+    "categorical",
+    "bins",
+    "thresholds",
+    "min_evidence",
+    "max_depth",
+    "compare",
+}
 _RATES = ("frequency", "severity", "pure_premium", "loaded_pure_premium")
 
 
@@ -57,6 +66,13 @@ class RiskTreeModel(StoredModel):
         self.settings, self._root, self._features = settings, root, features
         self.fit_summary = summary
         self.groups = groups
+
+    @property
+    def basis(self) -> str:
+        """What the rates rest on: which losses, at what cost level, and under what cap."""
+        if "basis" in self.groups:
+            return self.groups["basis"].iloc[0]
+        return f"{SETTLED_CLAIMS}, {cap_in_words(self.settings.cap)}"  # of an older lossml
 
     def transform(self, policies: Input) -> DataFrame:
         """Add each row's `group_id`, rates and `fallback`, as native Spark expressions.
@@ -96,7 +112,8 @@ class RiskTreeModel(StoredModel):
             routed = table.frame.groupBy(self._fallback(table)).count().dropna().collect()
             progress("Recalibrating")
             counts = tally_tree(book, centre_of(book, settings.cap), self._root, settings)
-        groups = group_table(self._root, self._features, counts, settings)
+            check_open(book, counts, settings)
+        groups = group_table(self._root, self._features, counts, settings, book.basis.words)
         moved = movement(self.groups, groups)
         level = groups["aggregate_mean"].sum() / (self.groups["pure_premium"] @ groups["exposure"])
         findings = book.screening.findings
@@ -123,16 +140,19 @@ class RiskTreeModel(StoredModel):
 
     def rules(self) -> str:
         """The groups as plain text."""
-        return "\n".join(
-            f"Group {group.group_id}: {group.rule}\n"
-            f"  frequency {group.frequency:.4g}, severity {group.severity:,.2f}, "
-            f"pure premium {group.pure_premium:,.2f}{'' if group.credible else ' (not credible)'}"
-            for group in self.groups.itertuples()
+        return (
+            "\n".join(
+                f"Group {group.group_id}: {group.rule}\n"
+                f"  frequency {group.frequency:.4g}, severity {group.severity:,.2f}, "
+                f"pure premium {group.pure_premium:,.2f}{'' if group.credible else ' (not credible)'}"
+                for group in self.groups.itertuples()
+            )
+            + f"\nThe basis is {self.basis}."
         )
 
     def rating_table(self) -> pd.DataFrame:
         """A row for each condition of each group, with the group's rates."""
-        rates = self.groups[["group_id", *_RATES, "relativity"]]
+        rates = self.groups[["group_id", *_RATES, "relativity"]].assign(basis=self.basis)
         return conditions(self._root, self._features).merge(rates, on="group_id")
 
     def to_sql(self, dialect: Literal["spark", "ansi"] = "spark") -> str:
@@ -159,7 +179,7 @@ class RiskTreeModel(StoredModel):
         )
 
     def rating_tables(self) -> dict[str, pd.DataFrame]:
-        return {"rating_table": self.rating_table(), "groups": self.groups}
+        return {"rating_table": self.rating_table(), "groups": self.groups.assign(basis=self.basis)}
 
     def _used(self) -> dict[int, TreeFeature]:
         used = {node.split.feature for node in self._root.walk() if node.split}

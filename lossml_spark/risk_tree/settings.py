@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from lossml_spark.core.settings import Names, Positive
 from lossml_spark.evaluation.splits import SplitSettings
-from lossml_spark.experience.layout import Layout, RecordColumns
+from lossml_spark.experience.layout import Layout, OpenClaims, RecordColumns
 
 
 class TreeSettings(SplitSettings):
@@ -16,10 +16,13 @@ class TreeSettings(SplitSettings):
     max_error: Positive = 0.05
     confidence: Annotated[float, Field(gt=0, lt=1)] = 0.90
     cap: Positive | None = None
+    open_claims: OpenClaims = None
     family: Literal["lognormal", "gamma"] = "lognormal"
     shrink: bool = False
     monotone: dict[str, Literal["increasing", "decreasing"]] = {}
     bins: Annotated[int, Field(ge=2, le=250)] = 32
+    thresholds: Literal["best", "bins"] = "best"
+    min_evidence: Annotated[float, Field(ge=0)] = 2.33
     max_depth: Annotated[int, Field(ge=1, le=30)] = 20
     compare: bool = False
     columns: RecordColumns = RecordColumns()
@@ -33,7 +36,13 @@ class TreeSettings(SplitSettings):
     @property
     def layout(self) -> Layout:
         return Layout(
-            self.columns, self.features, self.categorical, self.seed, self.max_reject_share
+            self.columns,
+            self.features,
+            self.categorical,
+            self.seed,
+            self.max_reject_share,
+            self.cap,
+            self.open_claims,
         )
 
     @property

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from lossml_spark.core.errors import ConfigError, InputError
 from lossml_spark.core.findings import Summary
 from lossml_spark.core.frames import col, to_spark
+from lossml_spark.experience.basis import SETTLED_CLAIMS
 from lossml_spark.severity import factors
 from lossml_spark.severity.results import Curves
 from lossml_spark.severity.settings import SeveritySettings
@@ -113,6 +114,14 @@ class SeverityModel(StoredModel):
         """The parameters that fit all the segments together."""
         return self._predictor.training.curve
 
+    @property
+    def basis(self) -> str:
+        if self.settings.family == "poisson":
+            return "claims as counted"
+        if (trend := self.settings.trend) is None:
+            return SETTLED_CLAIMS
+        return f"settled claims at the cost level of {trend.to_year or 'the latest year'}"
+
     def transform(self, segments: Input) -> DataFrame:
         """Add each row's `cluster`, its parameters, the segment's own estimates and `fallback`.
 
@@ -162,7 +171,11 @@ class SeverityModel(StoredModel):
     def rating_tables(self) -> dict[str, pd.DataFrame]:
         ilfs = {} if self.settings.family == "poisson" else {"ilfs": self.ilfs()}
         places = {"territories": self.territories(), "segments": self.segments}
-        return {"clusters": self.clusters, **ilfs, **places}
+        tables = {"clusters": self.clusters, **ilfs, **places}
+        return {
+            name: table if name == "segments" else table.assign(basis=self.basis)
+            for name, table in tables.items()
+        }
 
     def _limits(
         self, limits: Sequence[float] | None, base: float | None

@@ -2,7 +2,7 @@
 
 import json
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -26,6 +26,7 @@ class Run:
         self.log = log
         self.spark = store.spark
         self.strict = False
+        self.sections: Collection[str] = ()  # the jobs that the configuration has
         self.job = job
         self.status: Status = "complete"
         self.inputs: dict[str, str | None] = {}
@@ -66,6 +67,19 @@ class Run:
         version = self.pinned[table] if table in self.pinned else self.log.version(table)
         self.inputs[table] = as_input(version)
         return self.store.read(table, version).drop("run_id")
+
+    def writer_of(self, table: str) -> Entry:
+        """The last complete run that left the table as this one reads it."""
+        version = self._versions()[table]
+        complete = (entry for entry in reversed(self.log.entries()) if entry.status == "complete")
+        return next(entry for entry in complete if entry.outputs.get(table) == version)
+
+    def is_current(self, table: str) -> bool:
+        """Whether what the table was made from is still as it was then."""
+        versions, inputs = self._versions(), self.writer_of(table).inputs
+        return all(
+            inputs[own] == as_input(versions[own]) for own in inputs.keys() & versions.keys()
+        )
 
     def read_last(self, table: str) -> DataFrame | None:
         """What this job's last complete run wrote."""

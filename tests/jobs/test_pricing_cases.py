@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from datetime import date
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -27,8 +28,9 @@ FRESH = {
     "multi-claimant-dropped": ({"losses": 3_574_971, "claims": 600}, None),
     "multi-coverage-refused": ({"days": 146_000, "claims": 40}, None),
     "no-study-start": ({"days": 3000 * 1096}, None),
+    "open-claims-reserves-ignored": ({"book": 1538.54}, "case reserves"),
     "payment-rows-refused": ({"losses": 355_926.21, "claims": 100}, None),
-    "six-month-written-premium": ({"premium": 1_000_000, "loss ratio": 0.6}, None),
+    "six-month-written-premium": ({"premium": 1_000_000, "loss ratio": 0.6}, "Not credible"),
     "status-cwp": ({"claims": 140, "open": 80}, None),
     "txn-cancel-keeps-earning": ({"days": 1124, "premium": 2432}, None),
     "vehicle-added-midterm": ({"days": 1097, "sedan": 1000}, None),
@@ -54,7 +56,7 @@ OLD = {
 # For these, init writes what the case's own configuration has.
 SAME = {"blank-end-date", "joined-rows-repeat-exposure", "multi-claimant-dropped", "status-cwp"}
 SAME |= {"zero-exposure-claims"}
-OF_THE_TREE = {"least", "loss ratio"}
+OF_THE_TREE = {"least", "book", "loss ratio"}
 
 
 def outcome(config, with_tree):
@@ -82,6 +84,7 @@ def outcome(config, with_tree):
                 model = tree.fit(tree.records or built.records, tree.claims)
                 rates, warnings = model.groups["pure_premium"], warnings + model.summary.warnings
                 figures |= {"least": rates.min(), "most": rates.max()}
+                figures["book"] = np.average(rates, weights=model.groups["exposure"])
                 figures["loss ratio"] = model.groups.get("loss_ratio", rates).mean()
         except LossmlError as error:
             return {}, [str(error)]
@@ -89,7 +92,7 @@ def outcome(config, with_tree):
 
 
 def assert_right(figures, expected):
-    tolerance = {"least": 3e-3, "most": 3e-3}
+    tolerance = {"least": 3e-3, "most": 3e-3, "book": 1e-5}
     for name, value in expected.items():
         assert figures[name] == pytest.approx(value, rel=tolerance.get(name, 1e-6)), name
 

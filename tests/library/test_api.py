@@ -29,6 +29,7 @@ def test_the_public_names():
         "Source",
         "TooManyRejectsError",
         "TriangleReserving",
+        "UltimateLosses",
         "Warehouse",
         "WarehouseBusyError",
         "charts",

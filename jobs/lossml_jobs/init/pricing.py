@@ -107,7 +107,10 @@ def risk_tree(records: File, claims: File | None) -> list[str]:
 
 
 def _claim_columns(file: File) -> dict[str, Any]:
-    return {"claim_amount": amount_in(file)} | file.columns("", "claim_status")
+    columns = {"claim_amount": amount_in(file)} | file.columns("", "claim_status incurred")
+    if "claim_status" not in columns and "incurred" in columns:  # nothing tells which are open
+        columns["claim_amount"] = columns.pop("incurred")
+    return columns
 
 
 def amount_in(file: File) -> str | None:

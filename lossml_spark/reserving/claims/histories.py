@@ -247,7 +247,9 @@ def _encodings(
     sample = frame.where(uniform(F.col("claim_id")) < SAMPLE_ROWS / claims)
     rows = sample.select(*(f"f{i}" for i in range(len(features)))).toPandas()
     encodings = []
-    for i, edges in enumerate(bin_edges(rows, features, np.ones(len(rows)), _BINS)):
+    for i, edges in enumerate(
+        bin_edges(rows, features, np.ones(len(rows)), [_BINS] * len(features))
+    ):
         feature = features[i]
         if edges is not None:
             encodings.append(Encoding(feature.name, None, edges.tolist()))

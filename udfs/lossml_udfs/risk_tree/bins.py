@@ -72,7 +72,9 @@ def equiprobable_edges(values: Floats, exposure: Floats, bins: int) -> Floats:
         # Whole-number weights add up alike in any order.
         below = np.cumsum(np.bincount(which, np.rint(exposure[known] * 1e6) + 1))
         targets = below[-1] * np.arange(1, bins) / bins
-        cuts = np.unique([np.abs(below[:-1] - target).argmin() for target in targets])
+        above = np.searchsorted(below[:-1], targets).clip(1, len(below) - 2)
+        is_lower = targets - below[above - 1] <= below[above] - targets
+        cuts = np.unique(above - is_lower)
     return np.array([_round_between(distinct[i], distinct[i + 1]) for i in cuts])
 
 

@@ -39,6 +39,7 @@ class Ledger:
     records: Ints  # by row
     premium: Floats | None  # by row
     amount: Floats  # by claim row, before the cap
+    as_reported: Floats | None  # claims seen, those open, and each one's amount beyond a cap
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ class Packer:
     """Arrow is slow by the column, so a batch brings its numbers in two lists.
 
     `numbers` holds the numeric features, then exposure, split and any premium. `claims` is null, or
-    holds open, settled, amount and records. The features of levels follow, a column each.
+    holds open, settled, amount and records, and then any of the ledger's `as_reported`. The
+    features of levels follow, a column each.
     """
 
     edges: Sequence[Floats | None]  # None for a feature of levels
@@ -88,9 +90,9 @@ class Packer:
         bins = np.array([codes for codes, _ in coded], np.min_scalar_type(max(blanks)))
         listed = rest.column("claims").chunk(0)
         claim_at = np.flatnonzero(listed.is_valid().to_numpy(zero_copy_only=False))
-        opened, settled, amount, is_record = (
-            listed.flatten().to_numpy(zero_copy_only=False).reshape(-1, 4).T
-        )
+        flat = listed.flatten().to_numpy(zero_copy_only=False)
+        parts = flat.reshape(len(claim_at), -1).T if len(claim_at) else np.zeros((4, 0))
+        opened, settled, amount, is_record = parts[:4]
         sums = claim_sums(opened, settled, np.minimum(amount, self.cap), self.centre)
 
         # A policy's records follow one another and mostly share their bins, so keep one of a run.
@@ -109,7 +111,10 @@ class Packer:
             claim_rows = np.searchsorted(own, claim_run[claims])
             block = Block(own_bins, levels, exposure.take(own), claim_rows, sums[:, claims])
             counts = records.take(own).astype(np.min_scalar_type(records.max()))
-            ledger = Ledger(counts, premium[0].take(own) if premium else None, amount[claims])
+            earned = premium[0].take(own) if premium else None
+            ledger = Ledger(
+                counts, earned, amount[claims], parts[4:, claims] if parts[4:].size else None
+            )
             met = [_met(codes, names) for codes, names in zip(own_bins, levels, strict=True)]
             row = {
                 "split": pa.array([number], pa.int32()),

@@ -15,13 +15,17 @@ from lossml_udfs.risk_tree.chaid import TIE, Division, Problem, divide
 from lossml_udfs.risk_tree.experience import Centre, Experience
 from lossml_udfs.risk_tree.families import Family
 from lossml_udfs.risk_tree.passes import Frontier
+from lossml_udfs.risk_tree.thresholds import coarse_bins, coarsened, sharpened
 from lossml_udfs.risk_tree.tree import Node
 
 _CELLS_A_PASS = 2**20  # bounds memory where a feature has thousands of levels
 
 
 class Grower:
-    """`count` makes one pass over the training data. `monotone` is 1 or -1, by feature."""
+    """`count` makes one pass over the training data. `monotone` is 1 or -1, by feature.
+
+    With `coarse`, CHAID merges only so many bins of a number, and its cut is then sharpened.
+    """
 
     def __init__(
         self,
@@ -30,7 +34,9 @@ class Grower:
         family: Callable[[Experience], Family],
         count: Callable[[Frontier], Floats],
         monotone: Mapping[int, int],
+        coarse: int | None = None,
     ) -> None:
+        self.coarse = coarse
         self.bins, self.centre, self.count, self.monotone = bins, centre, count, monotone
         root = Node()
         self._whole_book = self._problems(root, [root])
@@ -67,7 +73,7 @@ class Grower:
         self, problems: list[Problem], max_fse: float
     ) -> list[tuple[int, Problem, Division] | None]:
         """For each node, the feature that gains most."""
-        divisions = divide(problems, self.family, max_fse)
+        divisions = self._divide(problems, max_fse)
         best: list[tuple[int, Problem, Division] | None] = []
         for first in range(0, len(problems), len(self.bins)):
             chosen, gain = None, 0.0
@@ -81,6 +87,16 @@ class Grower:
                     chosen, gain = (feature, problem, division), division.gain
             best.append(chosen)
         return best
+
+    def _divide(self, problems: list[Problem], max_fse: float) -> list[Division | None]:
+        ordered = [i for i, problem in enumerate(problems) if problem.ordered]
+        bands = {i: coarse_bins(problems[i], self.coarse) for i in ordered} if self.coarse else {}
+        merged = [coarsened(p, bands[i]) if i in bands else p for i, p in enumerate(problems)]
+        divisions = divide(merged, self.family, max_fse)
+        for i, own in bands.items():
+            if found := divisions[i]:
+                divisions[i] = sharpened(problems[i], own, found, self.family, max_fse)
+        return divisions
 
     def _obeys(self, feature: int, problem: Problem, division: Division) -> bool:
         if feature not in self.monotone or not division.right[:-1].any():
@@ -108,18 +124,27 @@ def _sides(problem: Problem, division: Division) -> Experience:
     return Experience(np.array(sums), problem.bins.centre)
 
 
-def prune(root: Node, train: Experience, validation: Experience, family: Family) -> None:
-    """Reduced-error pruning: keep the subtree with the lowest score on the validation data."""
+def prune(
+    root: Node, train: Experience, validation: Experience, family: Family, min_evidence: float = 0.0
+) -> None:
+    """Reduced-error pruning: keep the subtree with the lowest score on the validation data.
+
+    A branch must also beat chance by `min_evidence` standard errors. One that fits pure noise, and
+    gains G in training, is expected to lose G × r on r times as much data, with a variance of 2Gr.
+    """
     fitted_on, held_out = root.totals(train.sums), root.totals(validation.sums)
 
-    def lowest(node: Node) -> float:
-        as_leaf = float(
-            family.score(
-                Experience(held_out[node], train.centre), Experience(fitted_on[node], train.centre)
-            )
-        )
-        as_branch = sum(map(lowest, node.children)) if node.children else np.inf
-        if as_leaf <= as_branch + TIE:
+    def lowest(node: Node) -> Floats:
+        """The scores, on validation and on training data, of the best subtree."""
+        own = Experience(fitted_on[node], train.centre)
+        other = Experience(held_out[node], train.centre)
+        as_leaf = np.array([family.score(other, own), family.score(own)])
+        if not node.children:
+            return as_leaf
+        as_branch = np.add(*map(lowest, node.children))
+        gain, trained = as_leaf - as_branch
+        chance = max(trained, 0) * other.claims / own.claims
+        if gain <= TIE or gain + chance < min_evidence * np.sqrt(2 * chance):
             node.make_leaf()
             return as_leaf
         return as_branch

@@ -15,7 +15,7 @@ from lossml_udfs.risk_tree.blocks import Block, Ledger
 from lossml_udfs.risk_tree.experience import SUMS
 from lossml_udfs.risk_tree.tree import Node
 
-TOTALS = (*SUMS, "records", "premium", "excess", "capped_claims")
+TOTALS = (*SUMS, "records", "premium", "excess", "capped_claims", "seen", "unsettled")
 COUNT_SCHEMA = "cell long, " + ", ".join(f"{name} double" for name in SUMS)
 TALLY_SCHEMA = "split long, leaf long, band long, " + ", ".join(f"{name} double" for name in TOTALS)
 _BANDS_PER_LOG = 20  # the resolution of the Q-Q data
@@ -88,11 +88,16 @@ class Frontier:
         cover = {k: 0.0 if v is None else np.bincount(leaf, v, leaves) for k, v in by_row.items()}
         claims = pd.DataFrame(dict(zip(SUMS[1:], block.claim_sums, strict=True)))
         amount = np.nan_to_num(ledger.amount, nan=min(cap, 1.0))
+        seen, unsettled, beyond = claims["open"] + claims["settled"], claims["open"], 0.0
+        if ledger.as_reported is not None:
+            seen, unsettled, beyond = ledger.as_reported
         claims = claims.assign(
+            seen=seen,
+            unsettled=unsettled,
             leaf=leaf[block.claim_rows],
             band=np.floor(np.log(np.minimum(amount, cap)) * _BANDS_PER_LOG).astype(int),
-            excess=claims["settled"] * np.maximum(amount - cap, 0),
-            capped_claims=claims["settled"] * (amount > cap),
+            excess=claims["settled"] * (np.maximum(amount - cap, 0) + beyond),
+            capped_claims=seen * (amount + beyond > cap),
         )
         cells = [pd.DataFrame(cover).assign(leaf=range(leaves), band=0)]
         cells.append(claims.groupby(["leaf", "band"], as_index=False).sum())

@@ -1,0 +1,1 @@
+"""Exposure records with their claims at ultimate, trended cost."""

@@ -1,0 +1,155 @@
+"""Trends in frequency and severity, fitted to the developed years."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lossml_spark.core.findings import Findings
+from lossml_spark.core.frames import col
+from lossml_spark.evaluation.splits import uniform
+from lossml_spark.experience.layout import with_role
+from lossml_spark.experience.ultimate.claims import Claims, by_cell
+from lossml_spark.experience.ultimate.development import Developed
+from lossml_spark.experience.ultimate.settings import TrendSettings
+from lossml_spark.sources.table import Table
+from lossml_spark.sources.values import is_numeric
+from lossml_udfs.arrays import Ints
+from lossml_udfs.review.links import ratio
+from lossml_udfs.risk_tree.bins import NumberBins, equiprobable_edges
+from lossml_udfs.ultimate.trend import Trend, fit_trend, mix_index
+
+_SAMPLE_ROWS, _BINS, _MOST_LEVELS = 200_000, 16, 100
+_USUAL_INFLATION = 0.03
+
+
+@dataclass(frozen=True)
+class Trends:
+    """`points` has each year's frequency and severity at the book's mix, and the fitted lines."""
+
+    fits: dict[str, Trend]
+    used: dict[str, float]
+    points: pd.DataFrame
+
+    def table(self) -> pd.DataFrame:
+        rows = [(name, self.used[name], *fit[:3]) for name, fit in self.fits.items()]
+        return pd.DataFrame(rows, columns=["measure", "used", "fitted", "low", "high"])
+
+
+def fit_trends(
+    records: Table,
+    claims: Claims,
+    developed: Developed,
+    earned: pd.DataFrame,
+    wanted: TrendSettings,
+) -> Trends:
+    """`earned` has each origin's records, exposure and `middle`, in years."""
+    weight, seen = developed.loading.weight, developed.sums["claims"]
+    count, ultimate = (weight * seen).sum(axis=0), developed.ultimate.sum(axis=0)
+    names = (
+        with_role(records, "feature")
+        if wanted.mix is None
+        else records.require("trend.mix", *wanted.mix)
+    )
+    names = [
+        name
+        for name in names
+        if is_numeric(records.dtype(name)) or records.dtype(name) in ("string", "boolean")
+    ]
+    origin = claims.origins.of(F.date_sub("end_date", 1))
+    cover = _sample(
+        records,
+        records.frame,
+        earned["records"].sum(),
+        names,
+        origin=origin,
+        exposure=F.col("exposure"),
+    )
+    values = {"claims": by_cell(weight, claims), "amount": developed.amount(claims)}
+    losses = _sample(records, claims.frame, seen.sum(), names, origin=origin, **values)
+
+    rows = pd.concat([cover, losses]).fillna({"exposure": 0.0, "claims": 0.0, "amount": 0.0})
+    years, levels = rows["origin"].to_numpy(int), _levels(rows, len(names))
+    exposure, number, amount = (rows[n].to_numpy(float) for n in ("exposure", "claims", "amount"))
+    size, mean, listed = claims.origins.count, ultimate.sum() / count.sum(), number > 0
+    frequency_mix = mix_index(years, levels, exposure, number, size, 1.0)
+    severity_mix = mix_index(
+        years[listed], levels[:, listed], number[listed], (number * amount)[listed], size, mean
+    )
+    frequency = ratio(count, earned["exposure"].to_numpy(float) * frequency_mix)
+    severity = ratio(ultimate, count * severity_mix)
+
+    # A young year's severity is less sure by as much as is still to come.
+    spread = np.mean((amount[listed] / ratio(ultimate, count)[years[listed]] - 1) ** 2)
+    youth = np.fmax(ratio(ultimate, developed.sums["fixed"].sum(axis=0), 10.0), 1)
+    chance, middle = ratio(np.ones(size), seen.sum(axis=0)), earned["middle"].to_numpy(float)
+    fits = {
+        "frequency": fit_trend(middle, frequency, chance),
+        "severity": fit_trend(middle, severity, chance * max(spread, 1e-6) * youth),
+    }
+    points = {"frequency": frequency, "severity": severity}
+    points |= {f"fitted_{name}": fit.line for name, fit in fits.items()}
+    used = {name: _chosen(getattr(wanted, name), fit, wanted) for name, fit in fits.items()}
+    return Trends(fits, used, pd.DataFrame(points))
+
+
+def _chosen(given: float | None, fit: Trend, wanted: TrendSettings) -> float:
+    """A rate that could be chance would only add noise to the price."""
+    if given is not None or wanted.to_date is None:
+        return given or 0.0
+    return fit.rate if fit.is_clear else 0.0
+
+
+def _sample(
+    records: Table, frame: DataFrame, rows: float, names: list[str], **values: Column
+) -> pd.DataFrame:
+    """The mix needs no more than a sample of the records, or of the claims."""
+    draw = uniform(
+        *map(col, with_role(records, "policy_id")), F.col("end_date"), F.lit(len(values))
+    )
+    features = [
+        (records.number(n) if is_numeric(records.dtype(n)) else records.text(n)).alias(f"f{i}")
+        for i, n in enumerate(names)
+    ]
+    chosen = frame.where(draw < _SAMPLE_ROWS / rows)
+    return chosen.select(*features, *(own.alias(n) for n, own in values.items())).toPandas()
+
+
+def _levels(rows: pd.DataFrame, features: int) -> Ints:
+    levels = np.zeros((features, len(rows)), int)
+    for i in range(features):
+        values = rows[f"f{i}"]
+        if pd.api.types.is_numeric_dtype(values):
+            numbers = values.to_numpy(float)
+            bins = 64 if values.nunique() <= 64 else _BINS
+            edges = equiprobable_edges(numbers, rows["exposure"].to_numpy(float), bins)
+            levels[i] = NumberBins(edges).codes(numbers)
+        else:
+            commonest = values.value_counts().sort_index().nlargest(_MOST_LEVELS).index
+            levels[i] = commonest.get_indexer(values) + 1
+    return levels
+
+
+def check_trends(findings: Findings, trends: Trends, wanted: TrendSettings) -> None:
+    for name, fit in trends.fits.items():
+        given, used = getattr(wanted, name), trends.used[name]
+        fitted = f"{fit.rate:+.1%} a year (95% interval {fit.low:+.1%} to {fit.high:+.1%})"
+        fact = f"The fitted trend in {name} is {fitted}"
+        if np.isnan(fit.rate):
+            fact = f"One year gives no trend in {name}"
+        if wanted.to_date is None:
+            warn = fit.is_clear and abs(fit.rate) > 0.01
+            fact += ", and losses are not trended."
+            advice = "Each year between the claims and the rates misses by that: set trend.to_date."
+        elif given is not None:
+            warn = given < fit.low - 0.01 or given > fit.high + 0.01
+            fact += f"; the given {given:+.1%} is used."
+            advice = "The book's own experience disagrees: check the rate."
+        else:
+            warn = name == "severity" and not used and not fit.high < _USUAL_INFLATION
+            fact += "." if used else ", which could be chance, so none is used."
+            advice = "The book is too small to show inflation, which it may well have: give "
+            advice += "trend.severity."
+        findings.check(f"{name}_trend", fit.rate, fact, warn=warn, advice=advice, tell=True)

@@ -1,0 +1,1 @@
+"""Development to ultimate, and trend, for pricing."""
