@@ -7,7 +7,7 @@
 
 from datetime import date
 
-from lossml_spark import ExposureBuilder, RiskTree, charts
+from lossml_spark import ExposureBuilder, RiskTree, UltimateLosses, charts
 
 dbutils.widgets.text("policies", "policies")
 dbutils.widgets.text("claims", "claims")
@@ -16,11 +16,27 @@ claims = spark.table(dbutils.widgets.get("claims"))
 
 # COMMAND ----------
 
-with ExposureBuilder(as_of=date(2024, 12, 31)).build(policies, claims) as exposure:
-    print(*exposure.notes, sep="\n")
-    display(exposure.rejects)
-    model = RiskTree(max_error=0.15, cap=30_000).fit(exposure.records)
+as_of = date(2024, 12, 31)
+exposure = ExposureBuilder(as_of=as_of).build(policies, claims)
+print(*exposure.notes, sep="\n")
+display(exposure.reconciliation)
 
+# COMMAND ----------
+
+# MAGIC %md
+# MAGIC Bring the claims to what they will cost, at the prices of the year to be rated.
+
+# COMMAND ----------
+
+losses = UltimateLosses(trend={"to_date": date(2026, 1, 1)})
+ultimate = losses.develop(exposure.records, exposure.claim_histories, as_of=as_of)
+print(*ultimate.notes, sep="\n")
+for figure in charts(ultimate).values():
+    display(figure)
+
+# COMMAND ----------
+
+model = RiskTree(max_error=0.15, cap=30_000).fit(ultimate.records)
 print(*model.summary.notes, sep="\n")
 display(model.groups)
 

@@ -14,7 +14,7 @@ from lossml_spark import Warehouse
 
 PROJECT = Path(__file__).parents[1]
 CHARTS = {
-    "risk_groups": 3,
+    "risk_groups": 5,
     "severity": 7,
     "premium": 4,
     "triangle_reserve": 2,

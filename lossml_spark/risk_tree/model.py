@@ -72,7 +72,8 @@ class RiskTreeModel(StoredModel):
         """What the rates rest on: which losses, at what cost level, and under what cap."""
         if "basis" in self.groups:
             return self.groups["basis"].iloc[0]
-        return f"{SETTLED_CLAIMS}, {cap_in_words(self.settings.cap)}"  # of an older lossml
+        # An older lossml had no other.
+        return f"{SETTLED_CLAIMS}, {cap_in_words(self.settings.cap)}"
 
     def transform(self, policies: Input) -> DataFrame:
         """Add each row's `group_id`, rates and `fallback`, as native Spark expressions.

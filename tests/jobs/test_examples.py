@@ -129,3 +129,56 @@ def write_texas_files(spark, folder):
     )
     claims[[*names]].rename(columns=names).to_csv(folder / "Data_key.csv", index=False)
     universe.rename(columns=names).to_csv(folder / "Univ_01.csv", index=False)
+
+
+def test_the_long_tail_book_reconciles_and_is_priced_near_its_truth(lossml, shared, tmp_path):
+    status, printed = lossml(*example(shared, "long_tail")[:3], "--strict", "--warehouse", tmp_path)
+    assert status == 0, printed
+    warehouse = Warehouse(tmp_path)
+    accounts = warehouse.read("exposure_reconciliation").toPandas()
+    found = accounts.groupby(["measure", "part"])["amount"].sum()
+    policies, ledger = (
+        pd.read_parquet(shared / f"data/simulated_long_tail_{name}.parquet")
+        for name in ("policies", "transactions")
+    )
+    start, end = (pd.to_datetime(policies[name]) for name in ("start_date", "end_date"))
+    earned = (end.clip(upper=pd.Timestamp("2025-01-01")) - start) / (end - start)
+    reserves = ledger.groupby("claim_id")["case_reserve"].last().sum()
+    assert found["premium", "read"] == pytest.approx(policies["written_premium"].sum(), abs=0.005)
+    assert found["premium", "used"] == pytest.approx(
+        earned @ policies["written_premium"], abs=0.005
+    )
+    assert found["losses", "used"] == pytest.approx(ledger["paid"].sum() + reserves, abs=0.005)
+
+    groups = warehouse.read("risk_groups").toPandas()
+    sums = groups.groupby(groups["rule"].str.contains("driver_age <= 29"))[
+        ["aggregate_mean", "exposure"]
+    ].sum()
+    rest, young = sums["aggregate_mean"] / sums["exposure"]
+    assert sums["aggregate_mean"].sum() / sums["exposure"].sum() == pytest.approx(568.7, rel=0.06)
+    assert young / rest == pytest.approx(2.06, rel=0.08)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert ("From paid to trended ultimate" in page, "Could not be drawn" in page) == (True, False)
+
+
+def test_young_injury_claims_raise_a_warning_and_fail_a_strict_run(lossml, shared, tmp_path):
+    claims = pd.read_parquet(shared / "data/aus_auto_bi_claims.parquet")
+    claims.assign(policy_id=claims.index, book="all").to_parquet(tmp_path / "claims.parquet")
+    cover = {"start_date": "1993-07-01", "end_date": "1995-07-01", "book": "all"}
+    pd.DataFrame({"policy_id": claims.index, **cover}).to_parquet(tmp_path / "policies.parquet")
+    (config := tmp_path / "book.toml").write_text(
+        'report = false\n[exposure]\npolicies = "policies.parquet"\nclaims = "claims.parquet"\n'
+        'from_date = 1993-07-01\nas_of = 1995-06-30\nperiod = "year"\n[exposure.columns]\n'
+        'claim_date = "AccDate"\nreport_date = "ReportDate"\nclose_date = "FinDate"\n'
+        'claim_amount = "AggClaim"\n[risk_tree]\nfeatures = ["book"]\n[ultimate]'
+    )
+    run = ["--config", config, "--warehouse", tmp_path / "out"]
+    status, printed = lossml("run", "--strict", *run)
+    assert (status, "ultimate is not published" in printed, "set tail" in printed) == (
+        2,
+        True,
+        True,
+    )
+    config.write_text(config.read_text().removesuffix("[ultimate]"))
+    status, printed = lossml("risk-tree", "--strict", *run)
+    assert (status, "4,359 open claims" in printed, "% too low" in printed) == (2, True, True)

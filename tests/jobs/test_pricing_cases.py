@@ -2,17 +2,14 @@
 
 import runpy
 import shutil
-import tomllib
 from contextlib import ExitStack
-from datetime import date
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from lossml_jobs.configuration import load
-from lossml_spark import ExposureBuilder, LossmlError
+from lossml_spark import LossmlError
 
 # What a fresh configuration gives, and the words of any warning that is due.
 FRESH = {
@@ -124,22 +121,3 @@ def test_a_case(lossml, shared, tmp_path, monkeypatch, case):
         assert any(OLD[case] in own for own in warnings), warnings
     else:
         assert_right(figures, OLD[case])
-
-
-def test_the_long_tail_book_reconciles_to_the_cent(spark, shared):
-    example = shared / "examples/long_tail.toml"
-    settings = tomllib.loads(example.read_text())["exposure"]
-    sources = [
-        example.parent / settings.pop(n) for n in ("policies", "claims", "claim_transactions")
-    ]
-    with ExposureBuilder(**settings).build(*sources) as built:
-        found = built.reconciliation.groupby(["measure", "part"])["amount"].sum()
-        assert built.warnings == []
-    policies, ledger = pd.read_parquet(sources[0]), pd.read_parquet(sources[2])
-    start, end = (pd.to_datetime(policies[name]) for name in ("start_date", "end_date"))
-    share = (end.clip(upper=pd.Timestamp(date(2025, 1, 1))) - start) / (end - start)
-    reserves = ledger.sort_values(["transaction_date", "case_reserve"], ascending=[True, False])
-    incurred = ledger["paid"].sum() + reserves.groupby("claim_id")["case_reserve"].last().sum()
-    assert found["premium", "read"] == pytest.approx(policies["written_premium"].sum(), abs=0.005)
-    assert found["premium", "used"] == pytest.approx(share @ policies["written_premium"], abs=0.005)
-    assert found["losses", "used"] == pytest.approx(incurred, abs=0.005)

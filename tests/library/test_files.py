@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 from lossml_spark import InputError, Source
-from lossml_spark.sources import spelled_dates
+from lossml_spark.sources import spelled_dates, workbooks
 from lossml_spark.sources.source import open_table
 from lossml_spark.storage.paths import files_under
 
@@ -180,3 +180,49 @@ def test_executors_share_a_big_file(spark, tmp_path):
 )
 def test_the_order_of_day_and_month(texts, orders):
     assert spelled_dates.possible_orders(dict.fromkeys(texts, 1)) == orders
+
+
+def test_errors_wide_digits_and_an_empty_column(spark, tmp_path):
+    wide = "".join(chr(ord(c) + 0xFEE0) for c in "1234.5")
+    lines = ["id,n,,area,paid", f"a,{wide},,{wide[0]} Elm,1", "b,#DIV/0!,,#REF!,#VALUE!"]
+    (path := tmp_path / "rows.csv").write_text("\n".join(lines), encoding="utf-8")
+    table = open_table(path, "rows")
+    assert list(table.dtypes) == ["id", "n", "area", "paid"]
+    assert [tuple(row) for row in table.frame.collect()] == [
+        ("a", 1234.5, f"{wide[0]} Elm", 1),
+        ("b", None, None, None),
+    ]
+    assert len(table.findings.notes) == 3
+    assert [warning[:24] for warning in table.findings.warnings] == ["rows.csv: paid has 1 cel"]
+
+
+def test_the_sheet_with_the_columns_is_taken_and_a_vast_one_refused(spark, tmp_path, monkeypatch):
+    book = openpyxl.Workbook()
+    for name, header in {"Sheet": ["Read me"], "A": ["id", "Start"], "B": ["id", "Paid"]}.items():
+        sheet = book[name] if name in book else book.create_sheet(name)
+        for row in (header, *[[1, 2]] * 50 * (name != "Sheet")):
+            sheet.append(row)
+    book.save(path := tmp_path / "rows.xlsx")
+    assert open_table(path, "rows", needs=["id", "paid"]).name == "rows.xlsx [B]"
+    with pytest.raises(InputError, match="set sheet"):
+        open_table(path, "rows", needs=["id"])
+    monkeypatch.setattr(workbooks, "MOST_CELLS", 80)
+    monkeypatch.setattr(workbooks, "_open", None)  # it must be refused before a cell is read
+    with pytest.raises(InputError, match="more than a workbook may have: 80 cells"):
+        open_table(path, "rows")
+
+
+@pytest.mark.parametrize(
+    ("sql", "expected"),
+    [
+        ("greatest(day, date'2020-06-01')", "2020-06-01"),
+        ("day + 30", "2020-05-13"),
+        ("other - day", "1 day, 0:00:00"),
+        ("concat(day, '!')", "2020-04-13!"),
+        ("coalesce(nullif(day, ''), 'none')", "2020-04-13"),
+    ],
+)
+def test_dates_are_dates_in_sql_and_text_where_it_needs_text(spark, tmp_path, sql, expected):
+    (path := tmp_path / "rows.csv").write_text("day,other\n13/04/2020,2020-04-14\n")
+    (row,) = open_table(Source(path=path, derive={"new": sql}), "rows").frame.collect()
+    assert (row.day, row.other, str(row.new)) == ("2020-04-13", "2020-04-14", expected)

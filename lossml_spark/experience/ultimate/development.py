@@ -86,9 +86,13 @@ def develop(
         weight = development.to_ultimate(counts, counts)
         ultimate = _from_history(claims, counts, sums, weight, settings, findings)
     loading = development.loading(ultimate, sums["fixed"], sums["developing"], weight)
-    return Developed(
-        sums, ultimate, loading, fixed, developing, not is_given and claims.history is not None
-    )
+    # The weight also takes out the open claims that will close at nil, and that is development.
+    reporting = loading.weight
+    if not is_given:
+        reporting = development.to_ultimate(claims.counts(with_nil=True), counts)
+    unreported = ultimate * (1 - 1 / np.maximum(reporting, 1))
+    is_from_history = not is_given and claims.history is not None
+    return Developed(sums, ultimate, loading, unreported, fixed, developing, is_from_history)
 
 
 def _from_history(
