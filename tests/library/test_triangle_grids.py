@@ -12,6 +12,7 @@ from lossml_spark.experience.triangles.coverage import check_reach, first_known_
 from lossml_spark.experience.triangles.headers import families, family_of_each
 from lossml_spark.experience.triangles.periods import Day, Periods, Span, read_labels
 from lossml_spark.reserving.triangles.cells import one_by_one
+from lossml_spark.reserving.triangles.checks import check_ladder
 from lossml_udfs.triangles.mack import chain_ladder
 from oracles.triangles import cells, ladder_reserve, read, reviewed, total, warned
 
@@ -176,7 +177,9 @@ def test_a_trapezoid_of_increments_is_reserved_and_says_what_is_estimated():
     summary = review.review(triangles)
     assert (total(summary), summary.warnings) == (pytest.approx(RESERVE, rel=0.02), [])
     assert any("2019 and 2020 includes" in note for note in summary.notes)
-    assert np.isnan(chain_ladder(one_by_one(triangles)[()]).reserve[-1])
+    ladder = chain_ladder(one_by_one(triangles)[()]).reserve[-1]
+    check_ladder(findings := Findings(), pd.DataFrame([{"origin": None, "reserve": ladder}]))
+    assert "The chain ladder cannot be had for 1 triangle" in findings.notes[-1]
 
 
 def test_an_origin_that_gets_no_reserve_is_named():

@@ -6,6 +6,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 import pytest
+from pyspark.sql import functions as F
 
 from lossml_spark import ClaimReserving, InputError, ReserveReview
 from lossml_spark.experience.triangles.histories import ClaimHistories
@@ -143,6 +144,17 @@ def test_a_fiscal_ledger_that_starts_late_or_loses_a_cell(spark):
     selected = summary.tables["selected"]
     assert selected["origin"][5] == "2024/25"
     assert selected["cause"].iloc[-1].startswith("every row of a cell of 2023/24 is rejected")
+
+
+def test_policy_periods_of_claims_that_have_only_payments(spark, claims):
+    rows = in_spark(spark, claims).withColumns(
+        {"term_start": F.date_sub("claim_date", 100), "reported": F.lit(None).cast("double")}
+    )
+    summary = review(ClaimHistories(rows, None, date(2024, 12, 31), "policy"))
+    first = summary.tables["selected"].iloc[0]
+    paid = claims.query("claim_date <= '2019-04-10' and transaction_date <= '2024-12-31'")["paid"]
+    assert (first["origin"], first["paid"]) == (2018, pytest.approx(paid.sum()))
+    assert np.isnan(first["ibnr"]) and any("unexpired policies" in note for note in summary.notes)
 
 
 def test_a_snapshot_has_no_history(spark):
