@@ -141,15 +141,13 @@ class RiskTreeModel(StoredModel):
 
     def rules(self) -> str:
         """The groups as plain text."""
-        return (
-            "\n".join(
-                f"Group {group.group_id}: {group.rule}\n"
-                f"  frequency {group.frequency:.4g}, severity {group.severity:,.2f}, "
-                f"pure premium {group.pure_premium:,.2f}{'' if group.credible else ' (not credible)'}"
-                for group in self.groups.itertuples()
-            )
-            + f"\nThe basis is {self.basis}."
-        )
+        groups = [
+            f"Group {group.group_id}: {group.rule}\n"
+            f"  frequency {group.frequency:.4g}, severity {group.severity:,.2f}, "
+            f"pure premium {group.pure_premium:,.2f}{'' if group.credible else ' (not credible)'}"
+            for group in self.groups.itertuples()
+        ]
+        return "\n".join([*groups, f"The basis is {self.basis}."])
 
     def rating_table(self) -> pd.DataFrame:
         """A row for each condition of each group, with the group's rates."""

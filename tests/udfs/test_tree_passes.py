@@ -67,6 +67,8 @@ def with_sums(rows):
         log_sq=n * log**2,
         excess=n * (rows["cost"] - capped),
         capped_claims=n * (rows["cost"] > CAP),
+        seen=n + rows["open"],
+        unsettled=rows["open"],
     )
 
 
