@@ -267,11 +267,13 @@ def _check_unmapped_reserve(
         F.coalesce(table.number(paid), F.lit(0.0)) if role == "incurred" else 0
     )
     total = table.frame.agg(F.sum(reserve)).collect()[0][0] or 0.0
+    remedy = f'columns.paid = "{paid}" and columns.{role} = "{name}"'
+    if lookalike([paid], "incurred"):
+        remedy = f'columns.incurred = "{paid}"'
     if total > 0.005:
         findings.warn(
             "unmapped_reserve",
             total,
             f"{table.name}: {name} is not mapped, and shows case reserves of {money(total)}. "
-            f'Without them losses are too low: set columns.paid = "{paid}" and columns.{role} = '
-            f'"{name}". {_OR_IGNORE}',
+            f"Without them losses are too low: set {remedy}. {_OR_IGNORE}",
         )

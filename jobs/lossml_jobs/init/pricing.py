@@ -1,5 +1,6 @@
 """Configurations for files of policies, records and claims."""
 
+from datetime import date
 from typing import Any
 
 import pandas as pd
@@ -47,6 +48,9 @@ def exposure(policies: File, claims: File | None, ledger: File | None) -> list[s
     lines += [f"claim_transactions = {ledger.source}"] if ledger else []
     lines += [*study_dates(policies, claims, ledger, columns), *cover.lines, *losses.lines]
     lines += [*offered(verdicts), *mapped("exposure", columns), ""]
+    if columns.get("transaction_date"):
+        lines += ["# [ultimate]  # to price on developed and trended losses"]
+        lines += [f"# trend = {{ to_date = {date.today().year + 1}-07-01 }}", ""]
     tree = ["[risk_tree]  # on the exposure records", f"features = {toml(features)}", *_TREE]
     # With only a few claims the tree would stop the run, and it could find nothing anyway.
     if claims and features and len(claims.rows) >= 50:
