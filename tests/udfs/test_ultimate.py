@@ -25,9 +25,11 @@ def test_a_thin_segment_leans_on_the_book():
 
 
 def test_last_years_forecast_sees_only_last_years_triangle():
-    moves = np.array([[[100.0, 50, 15, 999], [200, 100, 40, 0], [300, 200, 0, 0], [7, 0, 0, 0]]])
+    moves = np.array([[[100.0, 50, 15, 999], [200, 100, 40, 0], [500, 200, 0, 0], [7, 0, 0, 0]]])
     paid = development.cumulated(moves)
-    assert development.last_years_forecast(paid, 9 * paid) == pytest.approx((240, 30 + 150))
+    assert development.last_years_forecast(paid, 9 * paid) == pytest.approx((240, 30 + 250))
+    known = [1, 1164 / 165, 1164 / 165 * 505 / 450, 1164 / 165 * 505 / 450 * 1150 / 800]
+    assert development.to_ultimate(paid, paid)[0] == pytest.approx(known)
 
 
 def test_a_loading_gives_the_ultimate_whatever_is_open():
@@ -37,6 +39,8 @@ def test_a_loading_gives_the_ultimate_whatever_is_open():
     ultimate = (fixed + developing) * rng.uniform(0.7, 3, fixed.shape)
     found = development.loading(ultimate, fixed, developing, weight)
     assert found.weight * (fixed + found.factor * developing) == pytest.approx(ultimate)
+    is_carried = (developing == 50) & (found.factor > 0.25) & (found.factor < 3)
+    assert found.weight[is_carried] == pytest.approx(weight[is_carried])
     assert found.factor.min() == 0.25
     assert found.factor[developing == 0.01].max() < 100
 
