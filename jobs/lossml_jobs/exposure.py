@@ -33,6 +33,7 @@ class ExposureJob(ExposureBuilder, Job):
         )
         if EARNED_PREMIUM in years:
             headline += f" They earned {money(totals[EARNED_PREMIUM])}."
+            years = years.drop(columns=["records", "days"])  # to leave room on a terminal
             if self.claims:
                 premium = years[EARNED_PREMIUM].where(years[EARNED_PREMIUM] > 0)
                 years["loss_ratio"] = years.get("incurred", years["paid"]) / premium

@@ -1,7 +1,8 @@
 """Values as a person reads them: in a sentence, on the terminal and in the report."""
 
+import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -54,6 +55,11 @@ def in_words(value: Any) -> str:
     if isinstance(value, float):
         return str(value).removesuffix(".0")
     return "unset" if value is None else str(value)
+
+
+def in_toml(names: Sequence[str]) -> str:
+    """Columns as a setting takes them."""
+    return json.dumps(names[0] if len(names) == 1 else list(names), ensure_ascii=False)
 
 
 def is_number_column(column: pd.Series) -> bool:

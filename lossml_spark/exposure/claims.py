@@ -173,7 +173,8 @@ def _movement(
             return numbers[0] if numbers else F.lit(None).cast("double")
         return F.when(F.coalesce(*numbers).isNotNull(), sum(map(_or_zero, numbers), F.lit(0.0)))
 
-    indemnity = _or_zero(total("paid" if columns.paid else "claim_amount", _paid(columns)))
+    is_named_paid = columns.paid or columns.has_reserves
+    indemnity = _or_zero(total("paid" if is_named_paid else "claim_amount", _paid(columns)))
     recovered = _or_zero(total("recoveries", columns.recoveries))
     if columns.recoveries and (table.frame.agg(F.sum(recovered)).collect()[0][0] or 0) < 0:
         table.findings.note(f"{table.name}: recoveries are negative, and are added as they stand.")

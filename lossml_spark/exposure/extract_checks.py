@@ -2,18 +2,18 @@
 
 from collections.abc import Mapping
 
-from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from lossml_spark.core.findings import Findings
-from lossml_spark.core.formatting import counted, listing, money
+from lossml_spark.core.formatting import counted, in_toml, listing, money
 from lossml_spark.exposure.claims import ClaimLayout, amount_columns
 from lossml_spark.exposure.cover import ENDS_SOONER, SAME_START
 from lossml_spark.exposure.keys import completing_columns
 from lossml_spark.exposure.occurrences import LOSSES, OUTSIDE_COVER, SEVERAL_POLICIES
 from lossml_spark.exposure.policies import unmapped_columns
 from lossml_spark.exposure.settings import ExposureSettings
-from lossml_spark.exposure.transactions import CANCELLATIONS, FOREVER, KINDS, OPENINGS
+from lossml_spark.exposure.transactions import FOREVER, KINDS, OPENINGS
+from lossml_spark.exposure.unmapped import check_unmapped_amounts, check_unmapped_policy_columns
 from lossml_spark.sources.accounts import Tally
 from lossml_spark.sources.claims import UNKNOWN_STATUS
 from lossml_spark.sources.lookalikes import lookalike, lookalikes
@@ -21,11 +21,6 @@ from lossml_spark.sources.table import Table, plain_code
 
 _SAMPLE_ROWS = 200_000
 _MATERIAL = 0.005
-_OR_IGNORE = "If it is nothing of the kind, list it under ignore."
-
-
-def _quoted(names: list[str]) -> str:
-    return "[" + ", ".join(f'"{name}"' for name in names) + "]"
 
 
 def longer_key(table: Table, claims: Table | None, rows: int, settings: ExposureSettings) -> str:
@@ -52,7 +47,7 @@ def longer_key(table: Table, claims: Table | None, rows: int, settings: Exposure
     timing["opens"] = timing["opens"].map(plain_code).map(kinds).isin(OPENINGS)
     if not (added := completing_columns(given.set_axis(candidates, axis=1), timing, shared)):
         return ""
-    key = _quoted([*columns.policy_id, *added])
+    key = in_toml([*columns.policy_id, *added])
     return (
         f"The key looks too short, since {listing(added)} would tell those rows apart: "
         f"set columns.policy_id = {key}{', and claim_policy_id to match' * bool(claims)}."
@@ -112,54 +107,9 @@ def check_policies(
             "cover. If those are cancellations, exposure is too high: set zero_length_rows = "
             '"cancellation", or else "ignore".',
         )
-    _check_unmapped_policy_columns(findings, table, settings)
+    check_unmapped_policy_columns(findings, table, settings)
     if settings.columns.written_premium:
         _check_premium(findings, source, tally)
-
-
-def _check_unmapped_policy_columns(
-    findings: Findings, table: Table, settings: ExposureSettings
-) -> None:
-    """Only a column with a telling name is scanned."""
-    columns, free = settings.columns, unmapped_columns(table, settings)
-    start, end = table.date(columns.start_date), table.date(columns.end_date)
-    suspects = {}
-    if not columns.cancel_date and not columns.transaction_type:
-        cancelling = [code for code, kind in KINDS.items() if kind in CANCELLATIONS]
-        if name := lookalike(free, "transaction_type"):
-            is_cancellation = table.coded(name, dict.fromkeys(cancelling, "")).isNotNull()
-            harm = "are cancellations. Their policies keep earning, so exposure is too high"
-            suspects["transaction_type"] = name, is_cancellation, harm
-    if not columns.cancel_date and (name := lookalike(free, "cancel_date")):
-        harm = "are cancelled before their end. They keep earning, so exposure is too high"
-        day = table.date(name) if table.is_sure(name) else F.when(~table.blank(name), start)
-        is_early = (day < F.coalesce(end, F.lit(settings.as_of))) & (day <= F.lit(settings.as_of))
-        if columns.transaction_type:  # a cancellation's own row repeats its date
-            is_early &= ~_has_cancellations(table, settings)
-        suspects["cancel_date"] = name, is_early, harm
-    name = lookalike(free, "written_premium")
-    is_carried = settings.features is None or name in map(table.find, settings.features)
-    if name and is_carried and not columns.written_premium:
-        is_part_year = ~F.datediff(end, start).between(364, 366)
-        harm = "do not run for a year. Taken as an annual premium, it gives wrong loss ratios"
-        suspects["written_premium"] = name, is_part_year, harm
-    if not suspects:
-        return
-    counts = table.frame.agg(*(F.count_if(sign) for _, sign, _ in suspects.values())).collect()[0]
-    for (role, (name, _, harm)), rows in zip(suspects.items(), counts, strict=True):
-        if rows:
-            findings.warn(
-                f"unmapped_{role}",
-                rows,
-                f"{table.name}: {name} is not mapped, and {rows:,} of the rows {harm}: "
-                f'set columns.{role} = "{name}". {_OR_IGNORE}',
-            )
-
-
-def _has_cancellations(table: Table, settings: ExposureSettings) -> Column:
-    kinds = KINDS | {plain_code(code): own for code, own in settings.transaction_types.items()}
-    kind = table.coded(settings.columns.transaction_type or "", kinds)
-    return F.lit(not table.frame.where(kind.isin(*CANCELLATIONS)).isEmpty())
 
 
 def _check_premium(findings: Findings, source: str, tally: Tally) -> None:
@@ -249,31 +199,4 @@ def check_claims(
             f"{source}: {counted(late, 'claim')} closed after as_of, and so open, but at the "
             "amounts of the extract. Only a ledger can give those of as_of."
         )
-    name = lookalike(free, "case_reserve") or lookalike(free, "incurred")
-    if name and not columns.has_reserves:
-        role = "case_reserve" if lookalike([name], "case_reserve") else "incurred"
-        _check_unmapped_reserve(findings, table, name, role, settings)
-
-
-def _check_unmapped_reserve(
-    findings: Findings,
-    table: Table,
-    name: str,
-    role: str,
-    settings: ExposureSettings,
-) -> None:
-    paid = (settings.columns.paid or [settings.columns.claim_amount])[0]
-    reserve = table.number(name) - (
-        F.coalesce(table.number(paid), F.lit(0.0)) if role == "incurred" else 0
-    )
-    total = table.frame.agg(F.sum(reserve)).collect()[0][0] or 0.0
-    remedy = f'columns.paid = "{paid}" and columns.{role} = "{name}"'
-    if lookalike([paid], "incurred"):
-        remedy = f'columns.incurred = "{paid}"'
-    if total > 0.005:
-        findings.warn(
-            "unmapped_reserve",
-            total,
-            f"{table.name}: {name} is not mapped, and shows case reserves of {money(total)}. "
-            f"Without them losses are too low: set {remedy}. {_OR_IGNORE}",
-        )
+    check_unmapped_amounts(findings, table, free, layout, settings)

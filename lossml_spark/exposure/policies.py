@@ -12,7 +12,7 @@ from lossml_spark.sources.screening import ROW
 from lossml_spark.sources.table import Fault, Table
 
 _DATES = ("change_date", "cancel_date")
-_ROLES = ("start_date", "end_date", "transaction_type", "sequence", *_DATES, "written_premium")
+_ROLES = ("start_date", "end_date", "transaction_type", "sequence", *_DATES)
 
 
 def unmapped_columns(table: Table, settings: ExposureSettings) -> list[str]:
@@ -21,6 +21,7 @@ def unmapped_columns(table: Table, settings: ExposureSettings) -> list[str]:
     for role in _ROLES:
         if name := getattr(settings.columns, role):
             taken += table.require(f"columns.{role}", name)
+    taken += table.require("columns.written_premium", *(settings.columns.written_premium or []))
     taken += filter(None, map(table.find, settings.ignore))
     return [name for name in table.dtypes if name not in taken]
 
@@ -61,8 +62,10 @@ def read_policies(table: Table, settings: ExposureSettings, features: list[str])
         day = F.unix_date(table.date(columns.cancel_date))
         values["cancelled"] = F.when(day > first, day + settings.last_days).otherwise(day)
     if columns.written_premium:
-        values["premium"] = F.coalesce(table.number(columns.written_premium), F.lit(0.0))
-        faults += table.number_checks(columns.written_premium, required=False)
+        parts = [F.coalesce(table.number(name), F.lit(0.0)) for name in columns.written_premium]
+        values["premium"] = sum(parts[1:], parts[0])
+        for name in columns.written_premium:
+            faults += table.number_checks(name, required=False)
     reason = table.reason(faults)
     return table.frame.select(
         *table.keys(columns.policy_id),
@@ -98,7 +101,7 @@ def as_given(rows: DataFrame, settings: ExposureSettings, features: list[str]) -
     own = {
         "kind": columns.transaction_type,
         "sequence": columns.sequence,
-        "premium": columns.written_premium,
+        "premium": " + ".join(columns.written_premium or []),
     }
     return F.to_json(
         F.struct(

@@ -30,7 +30,7 @@ class ExposureColumns(Settings):
     sequence: str | None = None
     change_date: str | None = None
     cancel_date: str | None = None
-    written_premium: str | None = None
+    written_premium: Names | None = None
 
     claim_policy_id: Names | None = None
     claim_id: Names | None = None

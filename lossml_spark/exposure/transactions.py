@@ -19,7 +19,7 @@ CANCELLATIONS = ("cancellation", "flat_cancellation")
 # By `plain_code`. A letter or two that companies use for different things, such as R, is not here.
 _SPELLINGS: dict[Transaction, str] = {
     "new_business": "newbusiness new nb nbs newbus newpolicy issue issued issuance inception "
-    "original bind rewrite reissue",
+    "submission original bind rewrite reissue",
     "renewal": "renewal renew renewed ren rnw rwl rnwl rb renewalbusiness",
     "endorsement": "endorsement endorse endorsed end endt endo en change policychange pch chg "
     "amendment amend mta midtermadjustment adjustment",
@@ -46,7 +46,7 @@ def read_kind(table: Table, name: str, settings: ExposureSettings, faults: list[
         raise InputError(
             f"{table.name}: {name} has codes that lossml does not know: "
             f"{listing((f'{code!r}' for code in unknown), most=30)}. Map each, as in "
-            f'transaction_types = {{ "{unknown[0]}" = "endorsement" }}, to one of '
+            f'transaction_types = {{ "{unknown[0]}" = "..." }}, to one of '
             f"{listing(_SPELLINGS, last='or')}."
         )
     pairs = [F.lit(text) for pair in (known or {"": "ignore"}).items() for text in pair]

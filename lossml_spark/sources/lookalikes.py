@@ -10,7 +10,7 @@ _SHORT_FOR = {
     "date": "date|dte|dt",
     "start": "start|inception|incept|effective|effect|eff|begin|commencement|from",
     "end": "end|expiration|expiry|expire|expir|exp|to|thru|until",
-    "change": "transaction|trans|tran|txn|trx|endorsement|endt|change",
+    "change": "transaction|trans|tran|txn|trx|endorsement|endt|change|edit",
     "cancel": "cancellation|cancelation|cancelled|canceled|cancel|canc|cncl|cxl|termination|lapse",
     "premium": "premium|prem|prm",
     "amount": "amount|amt",
@@ -23,15 +23,16 @@ _SHORT_FOR = {
 # is too vague to be matched after a prefix.
 _PATTERNS = {
     "policy_id": "{policy}{number} id{policy} ^{policy} ^id",
-    "start_date": "({policy}|cover|coverage|term){start}{date}? {start}{date} {date}{start} "
-    "^(valid)?{start}",
-    "end_date": "({policy}|cover|coverage|term){end}{date}? {end}{date} {date}{end} ^(valid)?{end}",
+    "start_date": "({policy}|cover|coverage|term|period){start}{date}? {start}{date} "
+    "{date}{start} ^(valid)?{start}",
+    "end_date": "({policy}|cover|coverage|term|period){end}{date}? {end}{date} "
+    "{date}{end} ^(valid)?{end}",
     "change_date": "{change}(effective|eff){date}? {change}{date}",
     "cancel_date": "{cancel}(effective|eff)?{date} {date}(of)?{cancel} ^{cancel}(on)?",
-    "transaction_type": "{change}{code}+ ^{change} (action|activity|movement){code}",
+    "transaction_type": "{change}{code}+ ^{change} (action|activity|movement|job){code}",
     "sequence": "{change}?(sequence|seq){number}? {change}{number} version{number}?",
     "written_premium": "(gross|net|direct|total)?(written|wrtn|wrt|writ){premium}{amount}? "
-    "{premium}(written|change) [gnd]?wp{amount}? ({change}|term){premium}{amount}?",
+    "{premium}(written|change) [gnd]?wp{amount}? ({change}|term){premium}({amount}|rpt)?",
     "annual_premium": "(annual|annualised|annualized|fullterm){premium}{amount}?",
     "premium": "earned{premium}{amount}? .*premium.* {premium}{amount}?",
     "unit": "(vehicle|veh|car|auto|unit|item|location|loc|building|bldg|risk|section){number} "
@@ -46,8 +47,8 @@ _PATTERNS = {
     "{date}(of)?(report|reported|notified)",
     "close_date": "(close|closed|closing|cls|settlement|settled|settle){date} "
     "{date}(closed|settled)",
-    "transaction_date": "{change}{date} (payment|pmt|paid|pay|movement|posting|check){date} "
-    "{date}paid",
+    "transaction_date": "{change}{date} (payment|pmt|paid|pay|movement|posting|posted|check|"
+    "accounting|booking|booked|process){date} {date}paid",
     "valuation_date": "(valuation|evaluation|eval|snapshot|asof|asat){date}?",
     "claim_status": "{claim}(status|stat|sts){code}? ^(status|stat|sts){code}? (?<!marital)status",
     "claim_amount": "^{claim}(amount|amt|cost|size).? ^(total)?({amount}|{loss}){amount}? "
@@ -60,11 +61,12 @@ _PATTERNS = {
     "changein(case)?{reserve}",
     "incurred": "(total|tot|gross|net|case)?(incurred|incur|inc){loss}?{amount}? "
     "{loss}incurred{amount}?",
-    "recoveries": "(recovery|recoveries|recovered|recov|salvage|subrogation|subro)+"
+    "recoveries": "(recovery|recoveries|recovered|recov|salvage|salv|subrogation|subro|subr)+"
     "(received|{amount})?",
     "expenses": "(paid|pd)?{expense}(paid|pd)?{amount}?",
     "expense_reserve": "(case)?{expense}{reserve}{amount}? {reserve}{expense}",
     "limit": "({policy}|occurrence|occ|cover|coverage)?(limit|lmt){amount}?",
+    "policy_status": "({policy}|term)?(status|stat|sts){code}?",
     "claim_count": "{claim}(count|cnt|nb) ^claims n(um|b|o)?(of)?claims",
     "exposure": "(earned)?exposures? ^expo ^(policy|car|earned)?years",
 }
@@ -75,8 +77,16 @@ _OTHER_MEANING = re.compile(
     f"marital|ibnr|ceded|ri|{_SHORT_FOR['cancel']}"
 )
 _AMOUNTS = {"paid", "case_reserve", "incurred"}
-_OTHER_AMOUNT = re.compile(
-    f"{_SHORT_FOR['expense']}|{_SHORT_FOR['premium']}|salvage|subro.*|recov.*"
+_OTHER_AMOUNT = re.compile(f"{_SHORT_FOR['expense']}|{_SHORT_FOR['premium']}|salv.*|subr.*|recov.*")
+_PART_WORDS = {
+    "paid": "paid|payments?",
+    "case_reserve": "{reserve}|os|outstanding",
+    "incurred": "incurred|incur",
+    "written_premium": "{premium}",
+}
+_NO_PART = re.compile(
+    f"{_SHORT_FOR['date']}|{_SHORT_FOR['code']}|[ymq]td|year|month|on|by|count|number|days|flag|"
+    "net|change|chg|movement|delta|initial|annual.*|earned|unearned|rate|ratio|tax"
 )
 
 
@@ -110,6 +120,30 @@ def lookalikes(names: Iterable[str], role: str) -> list[str]:
 
 def lookalike(names: Iterable[str], role: str) -> str | None:
     return next(iter(lookalikes(names, role)), None)
+
+
+def parts_of(names: Iterable[str], role: str) -> list[str]:
+    """The columns that an amount is spread over: one for the whole, or else each coverage's.
+
+    >>> parts_of(["Paid AD", "TPI_PAID", "Paid Date"], "paid")
+    ['Paid AD', 'TPI_PAID']
+    >>> parts_of(["BI_PAID", "paid"], "paid")
+    ['paid']
+    """
+    forms = {word: f"(?:{spellings})" for word, spellings in _SHORT_FOR.items()}
+    names, whole = list(names), "|".join(_PATTERNS[role].split()).format(**forms)
+    for name in lookalikes(names, role):
+        if re.fullmatch(whole, "".join(words(name))):
+            return [name]
+    found = []
+    for name in names:
+        own = words(name)
+        others = [word for word in own if not re.fullmatch(_PART_WORDS[role].format(**forms), word)]
+        is_other = _changes_meaning(others, "paid") or any(map(_NO_PART.fullmatch, others))
+        if len(others) < len(own) and not is_other:
+            found.append(name)
+    totals = [name for name in found if {"total", "tot"} & set(words(name))]
+    return totals if len(totals) == 1 else found
 
 
 def _changes_meaning(prefix: list[str], role: str) -> bool:

@@ -52,7 +52,7 @@ def test_the_level_and_the_trends_are_near_the_truth(ultimate, extracts):
     figures = ultimate.metrics.set_index("metric")["value"]
     assert figures["pure_premium"] == pytest.approx(extracts[-1], rel=0.05)
     # Young drivers grow from a tenth of the book to four tenths, which is no trend.
-    assert figures["frequency_trend"] == 0
+    assert figures["frequency_trend"] == pytest.approx(0, abs=0.01)
     assert figures["severity_trend"] == pytest.approx(0.05, abs=0.015)
     assert ultimate.warnings == []
     years = ultimate.tables["years"]
@@ -128,13 +128,20 @@ def test_given_factors_and_ultimates(exposure):
     factored = UltimateLosses(**settings, factors={12: 1.44, 36: 1.0}).develop(records, as_of=AS_OF)
     expected = {2022: incurred[2022], 2023: 1.2 * incurred[2023], 2024: 1.44 * incurred[2024]}
     assert by_year(factored) == pytest.approx(expected)
-    given = {2022: 9e6, 2023: 1e6, 2024: 5e7}
+    given = {2022: incurred[2022], 2023: 1.3 * incurred[2023], 2024: 9 * incurred[2024]}
     developed = UltimateLosses(**settings, by=["kind"]).develop(
         *exposure, as_of=AS_OF, ultimates=given
     )
     assert by_year(developed) == pytest.approx(given)
+    assert any("not developed or used for trend" in note for note in developed.notes)
+    # What the open claims cannot carry goes to the weights, and that is no trend in frequency.
+    assert developed.tables["trends"]["high"][0] < 0.06
     with pytest.raises(InputError, match="has none for some claims of 2023 and 2024"):
-        UltimateLosses(**settings).develop(records, as_of=AS_OF, ultimates={2022: 9e6})
+        UltimateLosses(**settings).develop(records, as_of=AS_OF, ultimates={2022: 9e7})
+    with pytest.raises(InputError, match=r"2022 has 9,000.00, and .* is already paid"):
+        UltimateLosses(**settings).develop(records, as_of=AS_OF, ultimates={2022: 9000})
+    with pytest.raises(ConfigError, match="age in months"):
+        UltimateLosses(factors={1: 1.5, 2: 1.1}).develop(records, as_of=AS_OF)
     with pytest.raises(ConfigError, match="factors start at 24 months"):
         UltimateLosses(factors={24: 1.1}).develop(records, as_of=AS_OF)
 

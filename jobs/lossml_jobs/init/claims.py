@@ -5,6 +5,7 @@ from typing import Any
 
 from pyspark.sql import functions as F
 
+from lossml_jobs.init.amounts import guess_amounts
 from lossml_jobs.init.files import File, toml
 from lossml_jobs.init.policies import Guessed
 from lossml_spark.sources.claims import STATUSES
@@ -21,43 +22,21 @@ def guess_claims(claims: File, ledger: File | None, policy_id: Any) -> Guessed:
     columns, amounts = found.columns, ledger or claims
     if "claim_id" not in columns and "occurrence_id" in columns:
         columns["claim_id"] = columns.pop("occurrence_id")
-    columns |= _amounts(amounts)
     _status(ledger if ledger and ledger.guess("claim_status") else claims, found)
     _policy_key(claims, policy_id, found)
 
     has_repeats = "claim_id" in columns and claims.rows.duplicated(columns["claim_id"]).any()
     dated = [name for name in amounts.guesses("transaction_date") if name not in columns.values()]
+    dated += amounts.guesses("valuation_date")
     if ledger:
         columns["transaction_date"] = next(iter([*dated, *ledger.guesses("claim_date")]), None)
     elif dated and has_repeats:
         columns["transaction_date"] = dated[0]
     if columns.get("transaction_date"):
         _ledger(amounts, found)
+    guess_amounts(amounts, found)
     _occurrences(claims, found)
     return found
-
-
-def _amounts(file: File) -> dict[str, Any]:
-    """A total stands for its parts, so only one column is taken for what was paid."""
-    found = file.columns("", "paid reserve_change case_reserve incurred")
-    if "case_reserve" in found or "reserve_change" in found:
-        found.pop("incurred", None)
-        if "case_reserve" in found:
-            found.pop("reserve_change", None)
-    if "paid" not in found and (name := file.guess("claim_amount")):
-        found["paid"] = name
-    is_total = "total" in plain_code(found.get("paid") or found.get("incurred") or "")
-    for role in ("recoveries", "expenses"):
-        names = [name for name in file.guesses(role) if name not in found.values()]
-        totals = [name for name in names if "total" in plain_code(name)]
-        if names and not (is_total and role == "expenses"):
-            found[role] = totals[:1] or names
-    has_parts = "total" not in plain_code(found.get("case_reserve", "total"))
-    if has_parts and "expenses" in found and (name := file.guess("expense_reserve")):
-        found["case_reserve"] = [found["case_reserve"], name]
-    if not found.keys() - {"paid"}:
-        return {"claim_amount": found.get("paid")}
-    return found if found.keys() & {"paid", "incurred"} else {"paid": None, **found}
 
 
 def _status(file: File, found: Guessed) -> None:
@@ -86,9 +65,6 @@ def _ledger(file: File, found: Guessed) -> None:
     columns = found.columns
     if (name := file.guess("sequence")) and file.numbers(name).notna().all():
         columns["transaction_sequence"] = name
-    reserve = columns.get("case_reserve")
-    if isinstance(reserve, str) and (file.numbers(reserve) < 0).mean() > 0.02:
-        columns["reserve_change"] = columns.pop("case_reserve")  # a balance is seldom below 0
     parts = [name for role in ("claimant", "coverage") for name in file.guesses(role)[:1]]
     is_claims_file = columns["claim_date"] in file.rows
     if parts and is_claims_file and "claim_id" in columns:

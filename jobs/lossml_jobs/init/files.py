@@ -12,7 +12,8 @@ import pandas as pd
 from pyspark.sql import functions as F
 
 from lossml_spark import Source
-from lossml_spark.sources.lookalikes import ROLES, lookalikes, words
+from lossml_spark.core.settings import as_list
+from lossml_spark.sources.lookalikes import ROLES, lookalikes, parts_of, words
 from lossml_spark.sources.source import open_table
 from lossml_spark.sources.table import DATES, DOUBT, Table
 
@@ -48,11 +49,25 @@ _ID_WORDS = re.compile("id|no|nbr|num|number|nr|ref|key|name|vin|email|phone|add
 class File:
     """`rows` are all of them or, in a large file, those of a sample of its policies."""
 
-    source: str  # as TOML
+    place: dict[str, Any]  # the keys of its source
     table: Table
     rows: pd.DataFrame
     _days: pd.DataFrame
     comments: list[str]
+
+    @property
+    def source(self) -> str:
+        return toml(self.place)
+
+    def derive(self, name: str, sql: str) -> str:
+        """Add a column to the source, and return its name."""
+        self.place.setdefault("derive", {})[f"lossml_{name}"] = sql
+        return f"lossml_{name}"
+
+    def parts(self, role: str) -> str | list[str] | None:
+        """The column with the whole of an amount, or those that add up to it."""
+        found = parts_of(filter(self._holds_numbers, self.rows), role)
+        return found[0] if len(found) == 1 else found or None
 
     def guesses(self, role: str) -> list[str]:
         """The columns whose name suggests the role, and whose values allow it."""
@@ -87,7 +102,7 @@ class File:
 
     def verdicts(self, taken: Iterable[Any]) -> dict[str, str]:
         """For each column with no other role: why it is no feature, or else nothing."""
-        names = {name for own in taken for name in (own if isinstance(own, list) else [own])}
+        names = names_in(taken)
         return {name: self._objection(name) for name in self.rows if name not in names}
 
     def _objection(self, name: str) -> str:
@@ -126,6 +141,11 @@ class File:
         return not given.any() or self.numbers(name)[given].notna().mean() > 0.5
 
 
+def names_in(mapped: Iterable[Any]) -> set[str]:
+    """Of roles that each have a column, a list of them, or none."""
+    return {name for own in mapped if own for name in as_list(own)}
+
+
 def look(file: Path, folder: Path, options: Mapping[str, Any]) -> File:
     table = open_table(Source(path=str(file), **options), file.name)
     count, sample = table.frame.count(), table.frame
@@ -150,7 +170,7 @@ def look(file: Path, folder: Path, options: Mapping[str, Any]) -> File:
     comments += table.findings.notes
     comments += [field.metadata[DOUBT] for field in table.frame.schema if DOUBT in field.metadata]
     near = Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix()
-    return File(toml({"path": near, **options}), table, rows, days, comments)
+    return File({"path": near, **options}, table, rows, days, comments)
 
 
 def _may_be_dates(table: Table, name: str) -> bool:

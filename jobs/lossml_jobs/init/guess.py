@@ -19,12 +19,7 @@ def starting_configuration(
     FileOptions(**options)
     given = _sheet(file, folder, options, _is_main)
     listed = _sheet(claims, folder, options, _is_claims) if claims else None
-    if (
-        not claims
-        and "sheet" not in options
-        and "sheet = " in given.source
-        and pricing.is_dated(given)
-    ):
+    if not claims and "sheet" not in options and "sheet" in given.place and pricing.is_dated(given):
         with suppress(SeveralSheetsError):  # one workbook may hold the claims too
             listed = _sheet(file, folder, options, _is_claims)
     moved = _sheet(ledger, folder, options, _is_ledger) if ledger else None

@@ -1,18 +1,16 @@
 """What a file of dated policy rows shows of how to read it."""
 
-import re
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lossml_jobs.init.files import File, toml
+from lossml_jobs.init.files import File, names_in, toml
+from lossml_spark.core.settings import as_list
 from lossml_spark.exposure.keys import completing_columns
 from lossml_spark.exposure.transactions import CANCELLATIONS, FOREVER, KINDS, OPENINGS
 from lossml_spark.sources.table import plain_code
-
-_PREMIUM = "(gross|total)?prem(ium)?(amount|amt)?"
 
 
 @dataclass
@@ -28,10 +26,7 @@ def guess_policies(policies: File, claims: File | None) -> Guessed:
     columns = found.columns
     _dates(policies, columns)
     kinds = _kinds(policies, found)
-    if "written_premium" not in columns and "transaction_type" in columns:
-        # A transaction's plain premium is what it wrote.
-        plain = [name for name in policies.rows if re.fullmatch(_PREMIUM, plain_code(name))]
-        columns |= {"written_premium": plain[0]} if plain else {}
+    _premium(policies, found)
     if not columns["policy_id"]:
         return found
     ids = policies.rows[columns["policy_id"]].astype(str)
@@ -52,6 +47,18 @@ def guess_policies(policies: File, claims: File | None) -> Guessed:
     if {"cancel_date", "written_premium"} <= columns.keys() and not kinds.isin(CANCELLATIONS).any():
         _cancelled_premium(policies, spans, found)
     return found
+
+
+def _premium(policies: File, found: Guessed) -> None:
+    """A transaction's plain premium is what it wrote, and so are its coverages' together."""
+    parts, columns = policies.parts("written_premium"), found.columns
+    if parts and ("transaction_type" in columns or isinstance(parts, list)):
+        columns.setdefault("written_premium", parts)
+    if "written_premium" not in columns and (name := policies.guess("premium")):
+        found.lines.append(
+            f"# No premium is earned. If {toml(name)} is what each row wrote, map it as "
+            "written_premium."
+        )
 
 
 def _dates(policies: File, columns: dict[str, Any]) -> None:
@@ -101,7 +108,7 @@ def _sequence(policies: File, columns: dict[str, Any]) -> None:
 
 def _complete_key(policies: File, claims: File | None, spans: pd.DataFrame, found: Guessed) -> None:
     columns = found.columns
-    free = policies.rows.drop(columns=[name for name in columns.values() if name])
+    free = policies.rows.drop(columns=list(names_in(columns.values())))
     shared = [name for name in free if claims and claims.table.find(name)]
     if added := completing_columns(free, spans, [] if "sequence" in columns else shared):
         found.lines.append(f"# A policy covers several risks at once, told apart by {toml(added)}.")
@@ -159,7 +166,10 @@ def _change_date(
 
 
 def _cancelled_premium(policies: File, spans: pd.DataFrame, found: Guessed) -> None:
-    premium = policies.numbers(found.columns["written_premium"])
+    premium = sum(
+        map(policies.numbers, as_list(found.columns["written_premium"])),
+        pd.Series(0.0, spans.index),
+    )
     stop, term = policies.days(found.columns["cancel_date"]), spans["end"] - spans["start"]
     is_cut = stop < spans["end"]
     if is_cut.any() and term[~is_cut].sum():

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,9 @@ from lossml_spark.core.errors import ConfigError, InputError
 from lossml_spark.core.findings import Findings
 from lossml_spark.core.formatting import counted, listing, money
 from lossml_spark.experience.ultimate.claims import Claims, by_cell
+from lossml_spark.experience.ultimate.given import share_out
 from lossml_spark.experience.ultimate.settings import UltimateSettings
-from lossml_udfs.arrays import Floats
+from lossml_udfs.arrays import Bools, Floats
 from lossml_udfs.review.links import ratio
 from lossml_udfs.ultimate import development
 from lossml_udfs.ultimate.development import Loading
@@ -38,10 +40,12 @@ class Developed:
 
     sums: dict[str, Floats]
     ultimate: Floats
-    loading: Loading
+    counts: Floats  # the claims in the end, for each one seen
     unreported: Floats
+    loading: Loading
     fixed: Column
     developing: Column
+    is_developed: Bools  # by origin
     is_from_history: bool
 
     def amount(self, claims: Claims) -> Column:
@@ -72,27 +76,53 @@ def develop(
     values |= {"paid": F.coalesce("_paid", fixed), "fixed": fixed, "developing": developing}
     sums = claims.sums(values)
 
-    weight, ages = np.ones_like(sums["latest"]), claims.origins.months_old(as_of)
-    is_given = given is not None or bool(settings.factors)
-    if is_given:
-        if settings.count_factors:
-            weight *= _interpolated("count_factors", settings.count_factors, ages)
-        if given is not None:
-            ultimate = _shared_out(given, claims, sums, settings)
-        else:
-            ultimate = sums["latest"] * _interpolated("factors", settings.factors, ages)
+    if given is None and not settings.factors:
+        return _by_chain_ladder(claims, sums, fixed, developing, settings, findings)
+    ages, counts = claims.origins.months_old(as_of), np.ones_like(sums["claims"])
+    if settings.count_factors:
+        counts *= _interpolated("count_factors", settings.count_factors, ages)
+    elif claims.has_reports and (as_of.month, as_of.day) == (12, 31):
+        reported = claims.counts()
+        counts = development.to_ultimate(reported, reported)
     else:
-        counts = claims.counts()
-        weight = development.to_ultimate(counts, counts)
-        ultimate = _from_history(claims, counts, sums, weight, settings, findings)
-    loading = development.loading(ultimate, sums["fixed"], sums["developing"], weight)
-    # The weight also takes out the open claims that will close at nil, and that is development.
-    reporting = loading.weight
-    if not is_given:
-        reporting = development.to_ultimate(claims.counts(with_nil=True), counts)
+        findings.note("With no count_factors, unreported claims add to severity and not frequency.")
+    is_developed = np.ones(claims.origins.count, bool)
+    if given is None:
+        ultimate = sums["latest"] * _interpolated("factors", settings.factors, ages)
+        findings.note(
+            f"The factors are applied to {'incurred' if claims.has_incurred else 'paid'} amounts."
+        )
+    else:
+        ultimate, is_lacking = share_out(given, claims, sums, settings, findings)
+        is_developed = ~is_lacking | (sums["open"].sum(axis=0) == 0)
+    if undeveloped := list(compress(claims.origins.labels, ~is_developed)):
+        findings.note(f"With no ultimate, not developed or used for trend: {listing(undeveloped)}.")
+    loading = development.loading(ultimate, sums["fixed"], sums["developing"], counts)
+    unreported = ultimate * (1 - 1 / np.maximum(counts, 1))
+    return Developed(
+        sums, ultimate, counts, unreported, loading, fixed, developing, is_developed, False
+    )
+
+
+def _by_chain_ladder(
+    claims: Claims,
+    sums: dict[str, Floats],
+    fixed: Column,
+    developing: Column,
+    settings: UltimateSettings,
+    findings: Findings,
+) -> Developed:
+    reported = claims.counts()
+    counts = development.to_ultimate(reported, reported)
+    ultimate = _from_history(claims, reported, sums, counts, settings, findings)
+    loading = development.loading(ultimate, sums["fixed"], sums["developing"], counts)
+    # The counts also lose the open claims that will close at nil, and that is development.
+    reporting = development.to_ultimate(claims.counts(with_nil=True), reported)
     unreported = ultimate * (1 - 1 / np.maximum(reporting, 1))
-    is_from_history = not is_given and claims.history is not None
-    return Developed(sums, ultimate, loading, unreported, fixed, developing, is_from_history)
+    every, has_history = np.ones(claims.origins.count, bool), claims.history is not None
+    return Developed(
+        sums, ultimate, counts, unreported, loading, fixed, developing, every, has_history
+    )
 
 
 def _from_history(
@@ -159,42 +189,14 @@ def _check_tail(
 def _interpolated(setting: str, factors: Mapping[int, float], ages: Floats) -> Floats:
     """By origin. An origin older than the last age given keeps that age's factor."""
     months = sorted(factors)
+    if months == list(range(1, len(months) + 1)) and len(months) < 12:
+        raise ConfigError(f"{setting} go by a year's age in months: 12, 24, 36 and so on.")
     if ages.min() < months[0] - 0.5:
         raise ConfigError(
             f"{setting} start at {months[0]} months, and the newest year is {ages.min():.0f} "
             "months old: give a factor for that age."
         )
     return np.exp(np.interp(ages, months, np.log([factors[month] for month in months])))
-
-
-def _shared_out(
-    given: pd.DataFrame, claims: Claims, sums: dict[str, Floats], settings: UltimateSettings
-) -> Floats:
-    """What is to come in a year goes to its segments by their open claims."""
-    keys, years = [name for name in claims.segments if name in given], claims.origins.years
-    standing = sums["fixed"] + sums["developing"]
-    ultimate, first = standing.copy(), settings.from_date.year if settings.from_date else 0
-    is_given = np.zeros(standing.shape, bool)
-    totals = given.groupby([*keys, "origin"], as_index=False)["ultimate"].sum()
-    for *levels, year, total in totals.itertuples(index=False):
-        among = (claims.segments[keys] == levels).all(axis=1).to_numpy()
-        place = years.index(year) if year in years else None
-        if place is None or not standing[among, place].sum():
-            if year >= max(first, years[0]) and total > 0:
-                where = listing([*levels, int(year)])
-                raise InputError(f"ultimates: {where} has no claim to carry its {money(total)}.")
-            continue
-        own, opened = standing[among, place], sums["developing"][among, place]
-        to_come = total - own.sum()
-        shares = opened if to_come > 0 and opened.any() else own
-        ultimate[among, place] = own + to_come * shares / shares.sum()
-        is_given[among, place] = True
-    lacking = np.count_nonzero(~is_given & (sums["claims"] > 0), axis=0).tolist()
-    if missing := [y for y, lacks in zip(years, lacking, strict=True) if lacks and y >= first]:
-        raise InputError(
-            f"ultimates has none for some claims of {listing(missing)}: add them, or set from_date."
-        )
-    return ultimate
 
 
 def capped_amount(

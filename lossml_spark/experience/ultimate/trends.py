@@ -22,7 +22,7 @@ from lossml_udfs.risk_tree.bins import NumberBins, equiprobable_edges
 from lossml_udfs.ultimate.trend import Trend, fit_trend, mix_index
 
 _SAMPLE_ROWS, _BINS, _MOST_LEVELS = 200_000, 16, 100
-_USUAL_INFLATION = 0.03
+_USUAL_INFLATION = 0.05
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def fit_trends(
     wanted: TrendSettings,
 ) -> Trends:
     """`earned` has each origin's records, exposure and `middle`, in years."""
-    weight, seen = developed.loading.weight, developed.sums["claims"]
+    weight, seen = developed.counts, developed.sums["claims"]
     count, ultimate = (weight * seen).sum(axis=0), developed.ultimate.sum(axis=0)
     names = (
         with_role(records, "feature")
@@ -84,22 +84,28 @@ def fit_trends(
     # A young year's severity is less sure by as much as is still to come.
     spread = np.mean((amount[listed] / ratio(ultimate, count)[years[listed]] - 1) ** 2)
     youth = np.fmax(ratio(ultimate, developed.sums["fixed"].sum(axis=0), 10.0), 1)
-    chance, middle = ratio(np.ones(size), seen.sum(axis=0)), earned["middle"].to_numpy(float)
+    chance, middle = (
+        ratio(1.0 * developed.is_developed, seen.sum(axis=0)),
+        earned["middle"].to_numpy(float),
+    )
     fits = {
         "frequency": fit_trend(middle, frequency, chance),
         "severity": fit_trend(middle, severity, chance * max(spread, 1e-6) * youth),
     }
     points = {"frequency": frequency, "severity": severity}
     points |= {f"fitted_{name}": fit.line for name, fit in fits.items()}
-    used = {name: _chosen(getattr(wanted, name), fit, wanted) for name, fit in fits.items()}
-    return Trends(fits, used, pd.DataFrame(points))
+    return Trends(fits, _chosen(fits, wanted), pd.DataFrame(points))
 
 
-def _chosen(given: float | None, fit: Trend, wanted: TrendSettings) -> float:
-    """A rate that could be chance would only add noise to the price."""
-    if given is not None or wanted.to_date is None:
-        return given or 0.0
-    return fit.rate if fit.is_clear else 0.0
+def _chosen(fits: dict[str, Trend], wanted: TrendSettings) -> dict[str, float]:
+    """Rates that could be chance would only add noise to the price.
+
+    The two stand or fall together, since what one overstates the other tends to understate.
+    """
+    given = {name: getattr(wanted, name) for name in fits}
+    is_clear = any(fit.is_clear for name, fit in fits.items() if given[name] is None)
+    fitted = {name: fit.rate if is_clear and wanted.to_date else 0.0 for name, fit in fits.items()}
+    return {name: fitted[name] if rate is None else rate for name, rate in given.items()}
 
 
 def _sample(

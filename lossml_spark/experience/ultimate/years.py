@@ -115,7 +115,7 @@ def tables(
     parts = {
         "claims": sums["claims"],
         "open_claims": sums["open"],
-        "ultimate_claims": sums["claims"] * developed.loading.weight,
+        "ultimate_claims": sums["claims"] * developed.counts,
         "paid": paid,
         "case": sums["latest"] - paid,
         "development": known - sums["latest"],
@@ -124,6 +124,7 @@ def tables(
         "trend": found["trended"] - ultimate,
         **found,
     }
+    parts = {name: own.round(6) + 0.0 for name, own in parts.items()}  # or a nil shows as -1e-10
     labels = claims.origins.labels
     cells = claims.segments.loc[claims.segments.index.repeat(len(labels))].reset_index(drop=True)
     cells = cells.rename(columns={name: f"by_{name}" for name in (*parts, "year")})
@@ -150,7 +151,7 @@ def check_years(findings: Findings, years: pd.DataFrame, settings: UltimateSetti
         f"The ultimate of a priced year is up to {leverage.max():.1f} times what it shows so far.",
         warn=young["priced_losses"].sum() > 0.1 * priced["priced_losses"].sum(),
         advice=f"A few claims can move {listing(young['year'])} far, either way: map case "
-        "reserves, or give ultimates from a reserve review.",
+        "reserves, or price on older years too.",
     )
     is_bare = (priced["claims"] == 0) & (
         priced["priced_exposure"] * years["claims"].sum() > 3 * years["exposure"].sum()
