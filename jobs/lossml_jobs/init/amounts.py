@@ -70,7 +70,7 @@ def _kinds_of_row(file: File, amounts: dict[str, Any]) -> str | None:
 
 
 def _by_kind(file: File, kinds: str, amount: str, is_dated: bool) -> dict[str, Any]:
-    codes, found, others = file.rows[kinds].astype(str), {}, []
+    codes, found, others = file.rows[kinds].astype(str), {}, list[str]()
     for role, pattern in MOVEMENTS.items():
         rows = codes.str.contains(pattern) & ~codes.isin(others)
         if rows.any():
