@@ -33,6 +33,47 @@ case_reserve = "case"
 """
 
 
+def looked_at(rows, name="file.csv", files=()):
+    table = SimpleNamespace(
+        is_sure=lambda _: False, frame=SimpleNamespace(inputFiles=lambda: files)
+    )
+    return File({"path": name}, table, rows, pd.DataFrame(), [])
+
+
+def written(*given):
+    text = "\n".join(triangles.sections(looked_at(*given)))
+    return text, tomllib.loads(text)["reserve_review"]
+
+
+def test_init_keeps_the_paid_rows_and_no_subtotal():
+    measures = pd.concat({"Paid": WIDE, "Incurred": 2 * WIDE}, names=["Measure"]).reset_index()
+    text, section = written(measures)
+    assert section["triangles"]["where"].endswith("NOT IN ('Incurred')")
+    assert (section["keys"], "Only the paid rows" in text) == ([], True)
+    books = {"a": WIDE, "b": WIDE + 50, "Lloyd's": 2 * WIDE + 50}
+    _, section = written(pd.concat(books, names=["Line"]).reset_index())
+    assert section["triangles"]["where"].endswith(r"NOT IN ('Lloyd\'s')")
+
+
+def test_init_says_what_a_wide_table_holds(tmp_path):
+    rows = WIDE.reset_index()
+    assert "ASSUMED to be paid" in written(rows)[0]
+    (file := tmp_path / "a b.csv").write_text(f"Incurred (paid + case)\n{rows.to_csv(index=False)}")
+    for text, section in (written(rows, "incurred.csv"), written(rows, "f.csv", [file.as_uri()])):
+        assert section["columns"] == {"origin": "origin", "reported": "incurred"}
+        assert "triangle_reserve" not in tomllib.loads(text)
+
+
+def test_init_adds_case_reserves_only_to_cumulative_paid():
+    rows = ROWS[["origin", "lag", "paid"]].assign(**{"Case Reserves": 5.0})
+    _, section = written(rows)
+    derived = section["triangles"]["derive"]
+    assert derived[section["columns"]["reported"]] == "`paid` + `Case Reserves`"
+    text, section = written(rows.drop(columns="paid").assign(**{"Paid in Year": ROWS["step"]}))
+    assert section["columns"] == {"origin": "origin", "lag": "lag", "paid": "Paid in Year"}
+    assert '"Case Reserves" is not read' in text
+
+
 def test_init_run_and_export(lossml, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     valuation = (ROWS["origin"] + ROWS["lag"] // 12 - 1).astype(str) + "-12-31"
@@ -107,7 +148,7 @@ def test_the_exposure_job_s_claims(lossml, tmp_path):
     ],
 )
 def test_init_knows_each_layout(rows, expected):
-    file = File('"file.csv"', SimpleNamespace(is_sure=lambda _: False), rows, pd.DataFrame(), [])
+    file = looked_at(rows)
     assert triangles.is_triangles(file) == bool(expected)
     if expected:
         section = tomllib.loads("\n".join(triangles.sections(file)))["reserve_review"]

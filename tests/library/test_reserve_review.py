@@ -33,6 +33,24 @@ def full():
     return reviewed(book, BOTH, keys=["line"], as_of=2024, **PREMIUM, **settings)
 
 
+@pytest.mark.parametrize(
+    ("given", "units", "warns"),
+    [(70, 1, True), (0.7, 1, False), (70, 100, False), (0.7, 100, True)],
+)
+def test_a_loss_ratio_is_held_against_the_losses(given, units, warns):
+    summary = reviewed(ROWS.assign(premium=ROWS["premium"] / units), loss_ratio=given, **PREMIUM)
+    assert ("loss_ratio" in warned(summary)) == warns
+
+
+def test_the_movement_says_what_the_pattern_s_end_does_to_it():
+    given, none, fitted = (
+        " ".join(reviewed(ROWS, BOTH, tail=tail).findings.notes)
+        for tail in (1.08, 1.0, "exponential")
+    )
+    assert ["fewer ages" in notes for notes in (given, none, fitted)] == [True, True, False]
+    assert ["no paid tail" in notes for notes in (given, none)] == [False, True]
+
+
 def test_the_tables_agree_with_each_other(full):
     assert not full.warnings
     tables = {

@@ -8,6 +8,7 @@ import pytest
 
 from lossml_spark import ConfigError, InputError
 from lossml_spark.core.findings import Findings
+from lossml_spark.experience.triangles.cells import check_taken_as_paid
 from lossml_spark.experience.triangles.coverage import check_reach, first_known_month, reach_of
 from lossml_spark.experience.triangles.headers import families, family_of_each
 from lossml_spark.experience.triangles.periods import Day, Periods, Span, read_labels
@@ -77,6 +78,41 @@ def test_every_spelling_gives_the_same_reserve_and_no_warning(changes, settings,
     assert total(summary) == pytest.approx(RESERVE)
     assert summary.tables["selected"]["origin"].iloc[-2] == newest
     assert not summary.warnings
+
+
+@pytest.mark.parametrize(
+    ("names", "extra", "expected"),
+    [
+        (["a", "b", "c"], 0, {"subtotals"}),
+        (["a", "b", "c"], 0.05, set()),
+        (["a", "b", "Motor total"], 0.05, {"subtotals"}),
+        (["Paid", "Incurred", "c"], 0.05, {"measures_as_keys"}),
+        (["Total loss", "All other", "Reported late"], 0.05, set()),
+    ],
+)
+def test_a_key_must_not_count_losses_twice(names, extra, expected):
+    both = ROWS.assign(paid=(1 + extra) * (ROWS["paid"] + cells(1)["paid"]))
+    rows = pd.concat([ROWS, cells(1), both], keys=names, names=["line"]).reset_index(level=0)
+    assert warned(reviewed(rows, keys=["line"])) == expected
+
+
+@pytest.mark.parametrize(
+    ("source", "header", "notes", "warnings"),
+    [
+        ("f.csv", "Paid 12", 0, 0),
+        ("f.csv", "12", 1, 0),
+        ("f.csv", "Incurred 12", 1, 1),
+        ("incurred.csv", "12", 1, 1),
+    ],
+)
+def test_a_wide_table_is_not_taken_as_paid_in_silence(source, header, notes, warnings):
+    check_taken_as_paid(findings := Findings(), source, header)
+    assert (len(findings.notes), len(findings.warnings)) == (notes, warnings)
+
+
+def test_valuations_in_june_suggest_a_fiscal_year():
+    summary = reviewed(ROWS.assign(lag=12 * YEAR + 5), valuations=[])
+    assert "set year_end = 6" in summary.warnings[0]
 
 
 def quarterly(quarters):

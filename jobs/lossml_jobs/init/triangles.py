@@ -1,14 +1,25 @@
 """A configuration for a file of triangles, or for a ledger of dated payments."""
 
+import csv
 import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from importlib.util import find_spec
+from pathlib import Path
+from urllib.parse import urlparse
+from urllib.request import url2pathname
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from lossml_jobs.init.files import File, mapped, toml
+from lossml_spark import InputError
 from lossml_spark.experience.triangles.checks import looks_cumulative
 from lossml_spark.experience.triangles.headers import Family, families
+from lossml_spark.experience.triangles.segments import basis_named, other_measures, subtotal
+from lossml_spark.sources.header import find_delimiter, find_header, split
 from lossml_spark.sources.table import plain_name
 
 _UNIT = "(year|yr|halfyear|half|quarter|qtr|month|period)"
@@ -21,7 +32,8 @@ _NAMES = {
     "age": "age",  # a claimant's, as often as not
     "valuation": f"(valuation|evaluation|eval|calendar|statement){_UNIT}? (dev|development)date",
     "payment_date": f"(payment|paid|transaction)({_UNIT}|on)",
-    "paid": "(cum|cumulative|incremental|incr)?paid(loss|losses|claims)? values?",
+    "paid": "(cum|cumulative|incremental|incr)?paid(loss|losses|claims)? "
+    f"(paid|payments)(loss|losses|claims)?(in|during)(the)?{_UNIT} values?",
     "reported": "(cum|cumulative|incremental|incr)?(reported|incurred)(loss|losses|claims)?",
     "claim_count": "reported(claim)?counts?",
     "exposure": "(net)?earnedprem.*",
@@ -38,6 +50,7 @@ _ROLES = {
     "exposure": ["premium", "exposure"],
 }
 _MOST_LEVELS = 20  # of a column that is offered as a key of a ledger
+_TITLE_CHARACTERS = 20_000
 
 
 def _guess(cells: File, role: str) -> str | None:
@@ -81,9 +94,21 @@ def sections(cells: File) -> list[str]:
     amounts = _wide_amounts(headers) if headers else _long_amounts(cells, is_ledger)
     exposure = None if is_ledger else _guess(cells, "exposure")
     others = {"exposure": exposure} if exposure else {}
-    taken = [*place.values(), *amounts.values(), exposure]
+    case = None if headers or is_ledger else cells.guess("case_reserve")
+    taken = [*place.values(), *amounts.values(), exposure, case]
     taken += [name for own in headers for name in own.places]
     keys = _keys(cells, list(place.values()), taken, is_ledger)
+
+    remarks: list[str] = []
+    cells, measure = _paid_rows(cells, keys, remarks)
+    keys = [name for name in keys if name != measure or cells.rows[name].nunique() > 1]
+    if headers and not amounts:
+        amounts = {"paid": "paid"} if measure else _titled_amounts(cells, remarks)
+    columns = list(headers[0].places) if headers else [next(iter(amounts.values()))]
+    cells = _without_subtotals(cells, keys, list(place.values()), columns, remarks)
+    cumulative = None if is_ledger else _is_cumulative(cells, keys, place, amounts, headers)
+    if case and "reported" not in amounts:
+        amounts |= _with_case_reserves(cells, amounts["paid"], case, cumulative, remarks)
 
     shared = [
         f"triangles = {cells.source}",
@@ -96,10 +121,11 @@ def sections(cells: File) -> list[str]:
             '# development = "quarter"  # if finer than the origins',
         ]
     else:
-        shared.append(_cumulative(cells, keys, place, amounts, headers))
+        shared.append(_cumulative(cumulative))
     shared.append("# year_end = 6  # the month in which fiscal years end")
     review = [
         "[reserve_review]",
+        *(f"# {' '.join(remark.split())}" for remark in remarks),
         *shared,
         '# tail = "exponential"  # or a factor; with none, reserves stop at the last age',
         *mapped("reserve_review", place | amounts | others),
@@ -110,14 +136,109 @@ def sections(cells: File) -> list[str]:
         *(line for line in shared if not line.startswith("#") or "cumulative" in line),
         *mapped("triangle_reserve", place | ({"amount": amount} if amounts else {}) | others),
     ]
-    if not find_spec("numpyro"):
-        model = [
-            "# This needs the extra named reserving.",
-            *(f"# {line}".strip() for line in model),
-        ]
+    obstacle = None if find_spec("numpyro") else "# This needs the extra named reserving."
+    if "reported" in amounts and "paid" not in amounts:
+        obstacle = "# This needs paid amounts. Of incurred ones, its reserve is only the IBNR."
+    if obstacle:
+        model = [obstacle, *(f"# {line}".strip() for line in model)]
     elif is_ledger:
         model.insert(1, "# Give it the same as_of, period and year_end as above.")
     return [*review, "", *model]
+
+
+def _quoted(name: str) -> str:
+    return f"`{name.replace('`', '``')}`"
+
+
+def _without(cells: File, name: str, levels: list[str]) -> File:
+    """Leave these levels out of the source, and out of the rows that are looked at."""
+    texts = ", ".join("'" + re.sub(r"(['\\])", r"\\\1", level) + "'" for level in levels)
+    # A row with no level stays, for the job to reject.
+    condition = f"coalesce(cast({_quoted(name)} AS string), '') NOT IN ({texts})"
+    where = " AND ".join(filter(None, [cells.place.get("where"), condition]))
+    rows = cells.rows[~cells.rows[name].astype(str).isin(levels)]
+    return replace(cells, place=cells.place | {"where": where}, rows=rows)
+
+
+def _paid_rows(cells: File, keys: list[str], remarks: list[str]) -> tuple[File, str | None]:
+    """Where a key tells paid from incurred: the paid rows, and that key."""
+    for name in keys:
+        levels = list(cells.rows[name].dropna().astype(str).unique())
+        if other_measures(levels):
+            others = [level for level in levels if basis_named(level) != "paid"]
+            remarks.append(
+                f"Only the paid rows of {toml(name)} are read: where leaves out {toml(others)}. "
+                "To use incurred amounts too, give them columns of their own."
+            )
+            return _without(cells, name, others), name
+    return cells, None
+
+
+def _without_subtotals(
+    cells: File,
+    keys: list[str],
+    place: list[str],
+    amounts: Sequence[str | None],
+    remarks: list[str],
+) -> File:
+    for name in keys:
+        rows = cells.rows
+        columns = {own: cells.numbers(own) for own in amounts if own}
+        if not columns:
+            break
+        long = pd.concat(columns, names=["column", "row"]).reset_index(name="amount")
+        own = rows.loc[long["row"], [name, *place]].reset_index(drop=True)
+        cell = [long["column"], *(own[column] for column in place)]
+        if level := subtotal(own[name], long["amount"], cell):
+            remarks.append(f"where leaves out {toml(level)}, the sum of the rest of {toml(name)}.")
+            cells = _without(cells, name, [level])
+    return cells
+
+
+def _title(cells: File) -> str:
+    """The rows above a CSV file's header."""
+    for uri in cells.table.frame.inputFiles()[:1]:
+        with suppress(OSError, InputError, csv.Error):
+            file = Path(url2pathname(urlparse(uri).path))
+            with file.open(encoding="utf-8", errors="replace") as lines:
+                text = lines.read(_TITLE_CHARACTERS)
+            rows = split(text, cells.place.get("delimiter") or find_delimiter(text))
+            header = find_header(file.name, rows, cells.place.get("header_row"))
+            return " ".join(cell for row in header.rows[:-1] for cell in row)
+    return ""
+
+
+def _titled_amounts(cells: File, remarks: list[str]) -> dict[str, str | None]:
+    """Of a wide table whose headers do not say what it holds."""
+    clues = {
+        "title": _title(cells),
+        "sheet's name": str(cells.place.get("sheet", "")),
+        "file's name": Path(cells.place["path"]).name,
+    }
+    for clue, text in clues.items():
+        if basis := basis_named(text):
+            word = "paid" if basis == "paid" else "incurred"
+            remarks.append(f"The amounts are taken as {word}, from the {clue}.")
+            return {basis: word}
+    remarks.append(
+        "The amounts are ASSUMED to be paid. If they are incurred, add "
+        'reported = "incurred" to the columns, or the reserve lacks the case reserves.'
+    )
+    return {}
+
+
+def _with_case_reserves(
+    cells: File, paid: str | None, case: str, cumulative: bool | None, remarks: list[str]
+) -> dict[str, str | None]:
+    """A balance can be added only to a total to date."""
+    if paid and cumulative and all(map(is_numeric_dtype, (cells.rows[paid], cells.rows[case]))):
+        remarks.append(f"Reported is derived as {toml(paid)} plus the balance in {toml(case)}.")
+        return {"reported": cells.derive("reported", f"{_quoted(paid)} + {_quoted(case)}")}
+    remarks.append(
+        f"{toml(case)} is not read. To use it, derive paid plus case reserves, cumulative or not "
+        "as paid is, and name that as reported in the columns."
+    )
+    return {}
 
 
 def _long_amounts(cells: File, is_ledger: bool) -> dict[str, str | None]:
@@ -156,13 +277,13 @@ def _keys(cells: File, place: list[str], taken: list[str | None], is_ledger: boo
     return keys
 
 
-def _cumulative(
+def _is_cumulative(
     cells: File,
     keys: list[str],
     place: dict[str, str],
     amounts: dict[str, str | None],
     headers: list[Family],
-) -> str:
+) -> bool | None:
     """Guessed only where the amounts make it plain."""
     origin, *time = place.values()
     amount = amounts.get("paid") or amounts.get("reported")
@@ -177,7 +298,10 @@ def _cumulative(
         groups = numbers.groupby([long[name] for name in [*keys, origin]])
         rows = [own.to_numpy(float) for _, own in groups]
     triangles = [np.reshape(row, (1, 1, -1)) for row in rows if len(row)]
-    looks = looks_cumulative(triangles) if triangles else None
+    return looks_cumulative(triangles) if triangles else None
+
+
+def _cumulative(looks: bool | None) -> str:
     if looks is None:
         return "# cumulative = true  # needed: true for totals to date, or else false"
     return f"cumulative = {toml(looks)}  # a guess: true for totals to date, or else false"

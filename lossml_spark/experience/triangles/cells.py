@@ -9,14 +9,17 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from lossml_spark.core.errors import ConfigError, InputError, TooManyRejectsError
+from lossml_spark.core.findings import Findings
 from lossml_spark.core.frames import cached
 from lossml_spark.experience.triangles.headers import FIRST_YEAR, families, family_of_each
 from lossml_spark.experience.triangles.layout import TriangleLayout
 from lossml_spark.experience.triangles.periods import Span
+from lossml_spark.experience.triangles.segments import basis_named
 from lossml_spark.experience.triangles.times import read_times
 from lossml_spark.sources.accounts import REASON, REMARK, Amount, Measures, usable
 from lossml_spark.sources.screening import ROW, Screening
 from lossml_spark.sources.table import Fault, Table, key_names
+from lossml_udfs.review.stack import PAID, REPORTED
 
 MOST_CELLS = 5_000_000
 _DASH = "^[-\u2013\u2014]+$"
@@ -48,7 +51,11 @@ def read_cells(
     if layout.cumulative is None:
         raise ConfigError("Say whether the amounts are cumulative: cumulative = true or false.")
     origins = read_times(table, "columns.origin", layout.columns.origin, layout.year_end)
-    cells, checks, valuations = _wide(table, layout, amounts) or _long(table, layout, amounts)
+    wide = _wide(table, layout, amounts)
+    cells, checks, valuations = wide or _long(table, layout, amounts)
+    is_mapped = layout.columns.model_fields_set & {"paid", "amount"}
+    if wide and list(amounts) == [PAID] and not is_mapped:
+        check_taken_as_paid(screening.findings, table.name, cells[0].columns[PAID] or "")
     marked = _mark(table, layout, cells, [origins.check, *checks], origins.start)
     keys = key_names(len(layout.keys))
     place = [*keys, "origin", "place"]
@@ -81,6 +88,26 @@ def read_cells(
         rows["place"] = 12 * rows["place"] + (layout.year_end or 12) - 1
         valuations = [Span(0, 12)]
     return GivenCells(rows, origins.labels, valuations, on_first_days, spoilt)
+
+
+def check_taken_as_paid(findings: Findings, source: str, header: str) -> None:
+    """A wide table has no column whose name the user must give, and so may hold anything."""
+    if basis_named(header) == PAID:
+        return
+    is_reported = (basis_named(header) or basis_named(source)) == REPORTED
+    fact = f"{source}: the amounts are taken as paid"
+    remedy = 'set columns.reported = "incurred" in a reserve review'
+    findings.check(
+        "taken_as_paid",
+        is_reported,
+        f"{fact}, though its name or headers say incurred."
+        if is_reported
+        else f"{fact}. If they are incurred, the reserve lacks the case reserves: {remedy}.",
+        warn=is_reported,
+        advice=f"The reserve is then only IBNR, too low by the case reserves: {remedy}. If they "
+        'are paid, set columns.paid (or amount) to "paid".',
+        tell=True,
+    )
 
 
 _Found = tuple[list[_Cell], list[Fault], list[Span] | None]

@@ -1,5 +1,6 @@
 """What an actuary would see at a glance in the triangles, before any method runs."""
 
+import calendar
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -8,7 +9,8 @@ from lossml_spark.core.errors import ConfigError
 from lossml_spark.core.findings import Findings
 from lossml_spark.core.formatting import counted, listing
 from lossml_spark.experience.triangles.layout import TriangleLayout
-from lossml_spark.experience.triangles.periods import NAMES
+from lossml_spark.experience.triangles.periods import MONTH_END, NAMES
+from lossml_spark.experience.triangles.segments import check_segments
 from lossml_spark.experience.triangles.triangles import Batch, Placed, Triangles
 from lossml_udfs.arrays import Bools, Floats
 from lossml_udfs.review.links import latest_age, ratio
@@ -22,6 +24,7 @@ def check_triangles(triangles: Triangles, placed: Placed, layout: TriangleLayout
     findings = triangles.screening.findings
     if not triangles.batches:
         return
+    check_segments(findings, placed.rows, layout.keys, next(iter(triangles.batches[0].values)))
     if not layout.columns.payment_date:
         _check_kind(findings, triangles)
         _check_last_diagonal(findings, triangles, placed)
@@ -212,12 +215,19 @@ def _check_newest_origin(findings: Findings, triangles: Triangles, layout: Trian
         share = np.mean(np.hstack([next(iter(batch.newest_share.values())) for batch in batches]))
         findings.note(f"{fact}. It is reserved for that part alone: {share:.0%} of a whole period.")
         return
+    fiscal = ""
+    if not layout.year_end and grid.periods.months == 12 and grid.valuation.day == MONTH_END:
+        month = grid.valuation.month % 12 + 1
+        fiscal = (
+            f" But if the years are fiscal and end in {calendar.month_name[month]}, it is whole: "
+            f"set year_end = {month} instead."
+        )
     findings.check(
         "newest_origin",
         grid.elapsed,
         f"{fact}, but its ultimate is that of the whole period.",
         warn=layout.newest_origin is None,
         advice=f"So about {1 - grid.elapsed:.0%} of it is for accidents yet to come: set "
-        'newest_origin = "to_date" to leave them out, or "whole" to keep them.',
+        f'newest_origin = "to_date" to leave them out, or "whole" to keep them.{fiscal}',
         tell=True,
     )

@@ -1,5 +1,6 @@
 """What a reader must know before signing the review's figures."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from lossml_spark.experience.triangles.checks import named_origins
 from lossml_spark.experience.triangles.triangles import Triangles
 from lossml_spark.reserving.review.reviewed import Reviewed
 from lossml_spark.reserving.review.settings import ReviewSettings
-from lossml_udfs.arrays import Bools
+from lossml_udfs.arrays import Bools, Floats
 from lossml_udfs.review.stack import PAID, REPORTED
 from lossml_udfs.review.tails import fitted_tail
 from lossml_udfs.review.ultimates import CHAIN_LADDER, SELECTED, Method, to_ultimate
@@ -21,6 +22,7 @@ _MATERIAL_TAIL = 0.25  # of the reserve
 _LONGEST_TAIL = 1.5  # a fitted curve says little beyond this
 _APART = 0.25  # of the reserve
 _STANDARD_ERRORS = 3
+_TIMES_OFF = 3  # a loss ratio so far from the data's is a slip of units, and no judgement
 
 
 def check_review(
@@ -31,6 +33,7 @@ def check_review(
     _check_unusable(findings, triangles)
     _check_unreserved(findings, reviews)
     _check_exposure(findings, reviews)
+    _check_loss_ratios(findings, reviews)
     _check_factors(findings, reviews)
     _check_tail(findings, reviews, settings)
     _check_fitted_tails(findings, reviews)
@@ -115,6 +118,35 @@ def _check_exposure(findings: Findings, reviews: Sequence[Reviewed]) -> None:
         f"There are losses but no exposure for {names}." if count else "Every origin has exposure.",
         warn=count > 0,
         advice="They take the chain ladder, and have no say in the others' loss ratios: add it.",
+    )
+
+
+def _check_loss_ratios(findings: Findings, reviews: Sequence[Reviewed]) -> None:
+    """Exposure need not be premium, so only the losses can say what ratio is plausible."""
+    # Each ratio is held against all the triangles that it is for, as a small one may be far off.
+    pooled = defaultdict[float, Floats](lambda: np.zeros(2))
+    for own in reviews:
+        if own.stack.exposure is None:
+            continue
+        seen = own.review.assumptions.cape_cod_ratios[own.stack.bases[-1]]
+        exposure = np.where((own.stack.exposure > 0) & ~np.isnan(seen), own.stack.exposure, 0)
+        sums = np.array([np.nansum(seen * exposure, axis=0), exposure.sum(axis=0)])
+        for origin, given in own.choices.loss_ratios.items():
+            if origin < sums.shape[1]:
+                pooled[given] += sums[:, origin]
+    shown = {given: losses / size for given, (losses, size) in pooled.items() if losses > 0}
+    if not shown:
+        return
+    worst = max(shown, key=lambda given: abs(np.log(given / shown[given])))
+    times = worst / shown[worst]
+    findings.check(
+        "loss_ratio",
+        times,
+        f"loss_ratio = {worst:g} is {times:,.3g} times the {shown[worst]:,.3g} that the losses "
+        "show for each unit of exposure (Cape Cod).",
+        warn=not 1 / _TIMES_OFF < times < _TIMES_OFF,
+        advice=f"The reserve is far too {'high' if times > 1 else 'low'}: give loss_ratio in the "
+        "units of the losses and the exposure, such as 0.7 for 70% of premium.",
     )
 
 
@@ -265,5 +297,32 @@ def note_movement(
         f"Since {when}, {money(total[f'actual_{basis}'])} was {basis} on the origins of then, "
         f"against {money(total[f'expected_{basis}'])} expected. Their ultimates, {opening}, "
         f"moved by {money(total['experience'])} from experience and "
-        f"{money(total['selections'])} from selections."
+        f"{money(total['selections'])} from selections, which include the factors as they are "
+        "estimated anew."
+    )
+
+
+def note_pattern_limits(findings: Findings, reviews: Sequence[Reviewed], steps_back: int) -> None:
+    """Where the movement and the cash flows show the pattern's end, and not the book."""
+    if any(_had_fewer_ages(own, steps_back) for own in reviews):
+        findings.note(
+            "The triangles had fewer ages at the last valuation, so a given tail, or none, began "
+            "earlier then. The factors of the ages since count as selections in the movement, "
+            "though no setting has changed."
+        )
+    if any(len(own.stack.bases) == 2 and (own.patterns[PAID].tail == 1).any() for own in reviews):
+        findings.note(
+            "With no paid tail, all of the selected reserve is taken to be paid by the last age. "
+            "Where it is above the paid chain ladder's, expected paid is too high and the cash "
+            'flows are too early: select a tail with basis = "paid".'
+        )
+
+
+def _had_fewer_ages(reviewed: Reviewed, steps_back: int) -> bool:
+    """And the new ones have development, which no fitted curve foresaw."""
+    then = reviewed.batch.diagonal - steps_back
+    return then >= 0 and any(
+        (reviewed.patterns[basis].factors[:, then:] != 1).any()
+        for basis in reviewed.stack.bases
+        if not isinstance(reviewed.choices.patterns[basis].tail, str)
     )

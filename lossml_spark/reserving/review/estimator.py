@@ -84,6 +84,7 @@ class ReserveReview(ReviewSettings):
         if "movement" in results:
             when = read.grid.earlier(previous.steps_back).when()
             checks.note_movement(findings, results["movement"], basis, when, previous.source)
+        checks.note_pattern_limits(findings, reviews, previous.steps_back)
         checks.note_backtest(findings, figures)
         findings.note(f"The valuation is at {read.grid.when()}.")
         return Summary(REVIEW, metric_rows(figures), read.screening.rejects, findings, results)
