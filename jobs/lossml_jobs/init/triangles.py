@@ -100,7 +100,8 @@ def sections(cells: File) -> list[str]:
     keys = _keys(cells, list(place.values()), taken, is_ledger)
 
     remarks: list[str] = []
-    cells, measure = _paid_rows(cells, keys, remarks)
+    # In a ledger, such levels may be the claims' status, and every row a payment.
+    cells, measure = _paid_rows(cells, [] if is_ledger else keys, remarks)
     keys = [name for name in keys if name != measure or cells.rows[name].nunique() > 1]
     if headers and not amounts:
         amounts = {"paid": "paid"} if measure else _titled_amounts(cells, remarks)

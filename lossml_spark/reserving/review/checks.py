@@ -308,7 +308,7 @@ def note_pattern_limits(findings: Findings, reviews: Sequence[Reviewed], steps_b
         findings.note(
             "The triangles had fewer ages at the last valuation, so a given tail, or none, began "
             "earlier then. The factors of the ages since count as selections in the movement, "
-            "though no setting has changed."
+            "even if no setting has changed."
         )
     if any(len(own.stack.bases) == 2 and (own.patterns[PAID].tail == 1).any() for own in reviews):
         findings.note(
