@@ -28,9 +28,9 @@ def planted() -> None:
             print(seed, *tree.fit(f"{folder}/records").groups["rule"], sep="\n  ", flush=True)
 
 
-def real(example: str) -> None:
+def real(example: str, seeds: int) -> None:
     job, rows = load(DATA.parent / "examples" / f"{example}.toml").risk_tree, []
-    for seed in SEEDS:
+    for seed in range(seeds):
         for way, settings in WAYS.items():
             model = job.model_copy(update={"seed": seed, **settings}).fit(job.records, job.claims)
             gini = model.summary.metrics.query("split == 'test' and metric == 'gini'")["value"]
@@ -41,5 +41,5 @@ def real(example: str) -> None:
 
 if __name__ == "__main__":
     planted()
-    real("fremtpl2")
-    real("bemtpl97")
+    real("fremtpl2", 5)
+    real("bemtpl97", 10)
