@@ -9,10 +9,11 @@ from harness import DATA
 from lossml_jobs.configuration import load
 
 SEEDS = range(5)
+PAPERS_TREE = ["risk_tree.thresholds=bins", "risk_tree.min_evidence=0"]
 
 
 def test_gini(example: str, seed: int) -> pd.Series:
-    changes = [f"risk_tree.seed={seed}", "risk_tree.compare=true"]
+    changes = [f"risk_tree.seed={seed}", "risk_tree.compare=true", *PAPERS_TREE]
     job = load(DATA.parent / "examples" / f"{example}.toml", changes).risk_tree
     metrics = job.fit(job.records, job.claims).summary.metrics
     test = metrics[metrics["split"] == "test"].pivot(

@@ -11,7 +11,7 @@ from lossml_spark.exposure.claims import ClaimLayout
 from lossml_spark.exposure.policies import unmapped_columns
 from lossml_spark.exposure.settings import ExposureSettings
 from lossml_spark.exposure.transactions import CANCELLATIONS, KINDS
-from lossml_spark.sources.lookalikes import lookalike, parts_of, words
+from lossml_spark.sources.lookalikes import DERIVED_BY_INIT, lookalike, parts_of, words
 from lossml_spark.sources.table import Table, plain_code
 
 _OR_IGNORE = "If it is nothing of the kind, list it under ignore."
@@ -120,7 +120,8 @@ def check_unmapped_amounts(
         _check_movements(findings, table, name, _total(table, paid))
     dated = layout.transaction_date
     is_to_date = any(_TO_DATE.search("".join(words(name))) for name in paid)
-    if dated and (is_to_date or lookalike([dated], "valuation_date")):
+    is_change = all(name.startswith(DERIVED_BY_INIT) for name in paid)
+    if dated and not is_change and (is_to_date or lookalike([dated], "valuation_date")):
         _check_totals_to_date(findings, table, _total(table, paid), layout, paid)
 
 

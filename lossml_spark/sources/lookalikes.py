@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 
+DERIVED_BY_INIT = "lossml_"  # how the name of such a column starts
 _SHORT_FOR = {
     "policy": "policy|polcy|plcy|pol|contract",
     "claim": "claims?|clms?|cl",

@@ -74,7 +74,8 @@ def test_run_show_export_score_and_recalibrate(lossml, config, tmp_path):
     assert all(-0.2 < row.change < -0.05 for row in warehouse.read("risk_tree_movement").collect())
 
 
-def test_too_many_rejects_publish_nothing_but_can_be_seen(lossml, config):
+def test_too_many_rejects_publish_nothing_but_can_be_seen(lossml, config, monkeypatch):
+    monkeypatch.delenv("COLUMNS", raising=False)  # pytest's workers set it, and text would fold
     with config.with_name("policies.csv").open("a") as file:
         file.writelines(f"\n{i},next spring,2025-01-01,farm" for i in range(100))
     status, printed = lossml("exposure", "--config", config)

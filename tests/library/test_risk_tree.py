@@ -132,7 +132,7 @@ def test_an_outcome_cannot_be_a_feature(records):
 
 
 def test_a_policys_premium_is_not_added_up_over_its_records(records):
-    with pytest.raises(ConfigError, match=r"name it as columns\.annual_premium"):
+    with pytest.raises(ConfigError, match=r"for a year, as columns\.annual_premium"):
         RiskTree(features="driver_age", columns={"premium": "annual_premium"}).fit(records)
 
 
@@ -183,7 +183,8 @@ def test_claims_in_their_own_table(spark):
         ("4", 1.0, 0, "a"),
     ]
     claims = [("1", 100.0), ("1", 300.0), ("2", None), ("3", 0.0), ("4", 5.0), ("9", 5.0)]
-    tree = RiskTree(features="area", validation_share=0, test_share=0, columns={"claim_count": "n"})
+    whole = {"validation_share": 0, "test_share": 0, "max_reject_share": 0.5}
+    tree = RiskTree(features="area", columns={"claim_count": "n"}, **whole)
     model = tree.fit(
         spark.createDataFrame(policies, "policy_id string, exposure double, n int, area string"),
         spark.createDataFrame(claims, "policy_id string, claim_amount double"),

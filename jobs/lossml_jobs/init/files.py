@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 
 from lossml_spark import Source
 from lossml_spark.core.settings import as_list
-from lossml_spark.sources.lookalikes import ROLES, lookalikes, parts_of, words
+from lossml_spark.sources.lookalikes import DERIVED_BY_INIT, ROLES, lookalikes, parts_of, words
 from lossml_spark.sources.source import open_table
 from lossml_spark.sources.table import DATES, DOUBT, Table
 
@@ -61,8 +61,8 @@ class File:
 
     def derive(self, name: str, sql: str) -> str:
         """Add a column to the source, and return its name."""
-        self.place.setdefault("derive", {})[f"lossml_{name}"] = sql
-        return f"lossml_{name}"
+        self.place.setdefault("derive", {})[DERIVED_BY_INIT + name] = sql
+        return DERIVED_BY_INIT + name
 
     def parts(self, role: str) -> str | list[str] | None:
         """The column with the whole of an amount, or those that add up to it."""
