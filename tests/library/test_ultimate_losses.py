@@ -163,3 +163,12 @@ def test_nothing_after_as_of_changes_a_figure(spark, tmp_path):
     for name, table in found[0].tables.items():
         pd.testing.assert_frame_equal(table, found[1].tables[name])
     assert found[0].tables["years"]["year"].iloc[-1] == "2022/23"
+
+
+def test_a_mature_book_with_no_trend_keeps_its_price(spark, tmp_path):
+    tables, later = long_tail.Book(policies=10_000, severity_trend=0).extracts(), date(2040, 12, 31)
+    records, histories = exposure_of(spark, tmp_path, tables, later)
+    ultimate = UltimateLosses(trend={"to_date": TO_DATE}).develop(records, histories, as_of=later)
+    raw = records.agg(F.sum("claim_incurred") / F.sum("exposure")).first()[0]
+    figures = ultimate.metrics.set_index("metric")["value"]
+    assert figures["pure_premium"] == pytest.approx(raw, rel=0.01)
