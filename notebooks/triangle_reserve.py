@@ -2,7 +2,7 @@
 # MAGIC %md
 # MAGIC # Triangle reserves
 # MAGIC Build a triangle for each line from dated payments, and set its reserve beside the chain
-# MAGIC ladder's. This needs the `reserving` extra.
+# MAGIC ladder's.
 
 # COMMAND ----------
 
@@ -17,12 +17,11 @@ payments = spark.table(dbutils.widgets.get("payments")).join(claims, "claim_id",
 
 summary = TriangleReserving(
     keys=["line"],
-    distributions=["gamma"],
-    reduce=False,
     columns={"origin": "accident_year", "payment_date": "payment_date"},
 ).estimate(payments)
 
 print(*summary.notes, sep="\n")
+display(summary.tables["totals"])
 display(summary.tables["reserves"])
 display(summary.tables["chain_ladder"])
 

@@ -69,14 +69,15 @@ def test_figures_are_in_the_triangles_currency(fit_with):
     )
 
 
-def test_the_calendar_slope_goes_on_as_a_random_walk(fit_with):
+def test_the_calendar_slope_goes_on_as_a_random_walk_that_lifts_no_mean(fit_with):
     method = replace(METHOD, calendar=True)
     fitted = fit_with(true_draws(method.shape(SEEN, "gamma"), 1e-9), method)
     # A change of slope made k periods before a payment has moved its log k times.
-    spread = stats.lognorm(0.07 * np.sqrt([1, 1 + 4, 1 + 4 + 9]), scale=[400, 187.5, 75])
+    sigma = 0.07 * np.sqrt([1, 1 + 4, 1 + 4 + 9])
+    spread = stats.lognorm(sigma, scale=np.exp(-(sigma**2) / 2) * [400, 187.5, 75])
     calendar = fitted.tables["calendar"]
     assert calendar["sd"].tolist() == pytest.approx(spread.std(), rel=0.03)
-    assert calendar["mean"].tolist() == pytest.approx(spread.mean(), rel=0.005)
+    assert calendar["mean"].tolist() == pytest.approx([400, 187.5, 75], rel=0.005)
 
 
 def test_factors_have_the_median_and_the_middle_90_percent(fit_with):

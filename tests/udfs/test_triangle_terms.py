@@ -64,9 +64,8 @@ def test_gigs_weight_is_a_logit():
 
 def test_quarters_let_the_calendar_drift_as_far_in_ten_years_as_years_do():
     def drift(periods):
-        return Shape(9, periods, 9, "gamma").calendar_unit * np.linalg.norm(
-            np.arange(periods) + 0.5
-        )
+        unit = Shape(9, 12, 9, "gamma", years=10 / periods).calendar_unit
+        return unit * np.linalg.norm(np.arange(periods) + 0.5)
 
     assert drift(40) == pytest.approx(drift(10), rel=0.01)
 

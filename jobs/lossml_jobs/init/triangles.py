@@ -5,7 +5,6 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from importlib.util import find_spec
 from pathlib import Path
 from urllib.parse import urlparse
 from urllib.request import url2pathname
@@ -131,16 +130,15 @@ def sections(cells: File) -> list[str]:
         '# tail = "exponential"  # or a factor; with none, reserves stop at the last age',
         *mapped("reserve_review", place | amounts | others),
     ]
-    amount = amounts.get("paid") or amounts.get("reported")
+    own = {"amount": amounts.get("paid") or amounts.get("reported")} if amounts else {}
+    own |= {"reported": amounts["reported"]} if {"paid", "reported"} <= set(amounts) else {}
     model = [
-        "[triangle_reserve]  # the reserve's distribution, by a Bayesian model",
+        "[triangle_reserve]  # the reserve's distribution",
         *(line for line in shared if not line.startswith("#") or "cumulative" in line),
-        *mapped("triangle_reserve", place | ({"amount": amount} if amounts else {}) | others),
+        *mapped("triangle_reserve", place | own | others),
     ]
-    obstacle = None if find_spec("numpyro") else "# This needs the extra named reserving."
     if "reported" in amounts and "paid" not in amounts:
         obstacle = "# This needs paid amounts. Of incurred ones, its reserve is only the IBNR."
-    if obstacle:
         model = [obstacle, *(f"# {line}".strip() for line in model)]
     elif is_ledger:
         model.insert(1, "# Give it the same as_of, period and year_end as above.")

@@ -1,4 +1,4 @@
-"""The pictures of Venter: development factors, and the distribution of the reserve."""
+"""Development factors, and the distribution of the reserve."""
 
 from collections.abc import Iterator
 
@@ -38,6 +38,27 @@ def _which(results: Results) -> str:
 def factors(results: Results) -> Chart | None:
     if not (triangles := list(_largest(results, "factors"))):
         return None
+    if "lag" in set(results.table("factors")["kind"]):
+        return _venter_factors(triangles, _which(results))
+    figure, grid = panels(len(triangles), min(len(triangles), 3), 2.8)
+    for axes, (name, (own,)) in zip(grid, triangles, strict=False):
+        model, ladder = own[own["selected"]], own[~own["selected"]]
+        # The first factors dwarf the later ones, on which as much may turn.
+        axes.set_yscale("symlog", linthresh=0.01)
+        axes.yaxis.set_major_formatter(lambda growth, _: f"{1 + growth:g}")
+        axes.plot(model["step"], model["factor"] - 1, ".-", color=BLUE, label="model")
+        ends = model["low"] - 1, model["high"] - 1
+        axes.fill_between(model["step"], *ends, color=BLUE, alpha=0.2, linewidth=0)
+        growth = ladder["factor"] - 1
+        axes.plot(ladder["step"], growth, "D", markersize=4, color=ORANGE, label="chain ladder")
+        name_axes(axes, "From lag", title=f"{name}age to age")
+        canvas.whole_numbers(axes.xaxis, 8)
+    canvas.legend(grid[0], loc="upper right")
+    caption = "With 90% intervals, before each origin's and calendar period's own effect."
+    return Chart("Development factors", caption + _which(results), figure)
+
+
+def _venter_factors(triangles: list[tuple[str, list[pd.DataFrame]]], which: str) -> Chart:
     figure, grid = panels(3 * len(triangles), height=2.6)
     for row, (name, (own,)) in enumerate(triangles):
         for axes, kind in zip(grid[3 * row :], ("lag", "origin"), strict=False):
@@ -53,7 +74,7 @@ def factors(results: Results) -> Chart | None:
     for axes in grid:
         canvas.whole_numbers(axes.xaxis, 8)
     caption = "Payments by lag and by origin, relative to the first, with 90% intervals."
-    return Chart("Development factors", caption + _which(results), figure)
+    return Chart("Development factors", caption + which, figure)
 
 
 def reserves(results: Results) -> Chart | None:

@@ -15,11 +15,9 @@ from lossml_spark.reserving.review.reviewed import Reviewed
 from lossml_spark.reserving.review.settings import ReviewSettings
 from lossml_udfs.arrays import Bools, Floats
 from lossml_udfs.review.stack import PAID, REPORTED
-from lossml_udfs.review.tails import fitted_tail
+from lossml_udfs.review.tails import LONGEST_TAIL, MATERIAL_TAIL, likely_tail
 from lossml_udfs.review.ultimates import CHAIN_LADDER, SELECTED, Method, to_ultimate
 
-_MATERIAL_TAIL = 0.25  # of the reserve
-_LONGEST_TAIL = 1.5  # a fitted curve says little beyond this
 _APART = 0.25  # of the reserve
 _STANDARD_ERRORS = 3
 _TIMES_OFF = 3  # a loss ratio so far from the data's is a slip of units, and no judgement
@@ -38,7 +36,7 @@ def check_review(
     _check_tail(findings, reviews, settings)
     _check_fitted_tails(findings, reviews)
     if len(reviews[0].stack.bases) == 2:
-        _check_bases(findings, reviews)
+        check_bases(findings, reviews, "set weights")
     _note_estimates(findings, reviews)
 
 
@@ -180,10 +178,7 @@ def _check_tail(findings: Findings, reviews: Sequence[Reviewed], settings: Revie
     for own in reviews:
         # Reported amounts hold the case reserves, so only their own development is left out.
         factors = own.patterns[own.stack.bases[-1]].factors
-        tail = np.nan_to_num(fitted_tail(factors, "exponential").prod(axis=1), nan=1.0)
-        # A curve cannot add to a triangle that has come to rest.
-        last = factors[:, -own.stack.steps_a_year :].prod(axis=1)
-        tail = np.clip(tail, 1, np.clip(last, 1, _LONGEST_TAIL) ** 5)
+        tail = likely_tail(factors, own.stack.steps_a_year)
         added += np.nansum(own.review.ultimates[SELECTED] * (tail[:, None] - 1))
         reserve += np.nansum(own.review.reserve)
     share = added / abs(reserve) if reserve else 0.0
@@ -192,7 +187,7 @@ def _check_tail(findings: Findings, reviews: Sequence[Reviewed], settings: Revie
         share,
         "There is no tail: reserves run to each triangle's last age."
         + (f" An exponential one would add about {share:.0%}." if share >= 0.005 else ""),
-        warn=share > _MATERIAL_TAIL,
+        warn=share > MATERIAL_TAIL,
         advice='The reserve is probably too low: set tail to "exponential" or to a factor, or to 1 '
         "if there is none.",
         tell=True,
@@ -216,14 +211,14 @@ def _check_fitted_tails(findings: Findings, reviews: Sequence[Reviewed]) -> None
         tails.max(),
         f"The fitted tail is {span}."
         + (f" No falling curve fits {counted(failed, 'pattern')}, left with none." * bool(failed)),
-        warn=failed > 0 or tails.max() > _LONGEST_TAIL,
+        warn=failed > 0 or tails.max() > LONGEST_TAIL,
         advice="With no curve the reserve may be too low, and one so long is a guess: select a "
         "factor as the tail.",
         tell=True,
     )
 
 
-def _check_bases(findings: Findings, reviews: Sequence[Reviewed]) -> None:
+def check_bases(findings: Findings, reviews: Sequence[Reviewed], remedy: str) -> None:
     """Paid and reported should lead to one ultimate, unless the actuary has weighed them."""
     reserves = dict.fromkeys((PAID, REPORTED), 0.0)
     variance = 0.0
@@ -241,8 +236,8 @@ def _check_bases(findings: Findings, reviews: Sequence[Reviewed]) -> None:
         f"The chain ladder's reserve is {money(reserves[PAID])} on paid, and "
         f"{money(reserves[REPORTED])} on reported.",
         warn=share > _APART and gap > _STANDARD_ERRORS * np.sqrt(variance) and not is_weighed,
-        advice="One of them is biased, and the selection with it. See that reported is "
-        "paid plus case reserves, and whether paid needs a tail; then set weights.",
+        advice="One of them is biased, and the reserve with it. See that reported is "
+        f"paid plus case reserves, and whether paid needs a tail; then {remedy}.",
         tell=True,
     )
 

@@ -23,6 +23,7 @@ METHODS = {
 } | {EXPECTED_LOSS_RATIO.name: EXPECTED_LOSS_RATIO}
 
 Rate = Annotated[float, Field(gt=-0.5, lt=1)]  # so that 4 is not taken for 4%
+SpotRates = Annotated[list[Rate], BeforeValidator(as_list), Field(min_length=1)]
 _CURVES = ("exponential", "inverse_power")
 
 
@@ -106,7 +107,7 @@ class ReviewSettings(Rules, TriangleLayout):
     decay: Annotated[float, Field(gt=0, le=1)] = 1.0
     bootstrap: Annotated[int, Field(ge=0, le=1_000_000)] = 1000
     seed: Seed = 0
-    discount: Annotated[list[Rate], BeforeValidator(as_list), Field(min_length=1)] = [0.0]
+    discount: SpotRates = [0.0]
     percentile: Annotated[float, Field(ge=0.5, lt=1)] = 0.75
     previous_as_of: When | None = None
 

@@ -12,20 +12,20 @@ from lossml_udfs.review.stack import PAID
 from lossml_udfs.triangles.triangle import Triangle
 
 
-def one_by_one(triangles: Triangles) -> dict[Key, Triangle | str]:
+def one_by_one(triangles: Triangles, basis: str = PAID) -> dict[Key, Triangle | str]:
     """By key: the triangle, or why there is none."""
     grid = triangles.grid
     if grid.step < grid.periods.months:
         triangles.screening.findings.note(
             f"Development is taken by the {NAMES[grid.periods.months]}, as the origins are."
         )
-    found = [pair for batch in triangles.batches for pair in _triangles(batch)]
+    found = [pair for batch in triangles.batches for pair in _triangles(batch, basis)]
     return dict(sorted([*found, *triangles.unusable.items()], key=lambda pair: pair[0]))
 
 
-def _triangles(batch: Batch) -> Iterator[tuple[Key, Triangle | str]]:
+def _triangles(batch: Batch, basis: str) -> Iterator[tuple[Key, Triangle | str]]:
     steps = batch.grid.periods.months // batch.grid.step
-    values = batch.values[PAID]
+    values = batch.values[basis]
     ends = np.arange(batch.diagonal % steps, values.shape[2], steps)
     if not len(ends):
         yield from ((key, "it has no cell at the valuation's ages") for key in batch.keys)
@@ -36,8 +36,10 @@ def _triangles(batch: Batch) -> Iterator[tuple[Key, Triangle | str]]:
         values = np.add.reduceat(values[..., : ends[-1] + 1], np.append(0, ends[:-1] + 1), axis=2)
 
     stack = batch.stack
-    factor = fit_pattern(stack.cumulative[PAID]).from_age(stack.age[PAID])[:, -1]
-    future = ratio(stack.covered(PAID)[:, -1] * factor - 1, factor - 1, otherwise=1.0).clip(0, 1)
+    factor = fit_pattern(stack.cumulative[basis]).from_age(stack.age[basis])[:, -1]
+    share = stack.covered(basis)[:, -1]
+    future = ratio(share * factor - 1, factor - 1, otherwise=1.0).clip(0, 1)
     for i, key in enumerate(batch.keys):
         exposure = None if batch.exposure is None else batch.exposure[i]
-        yield key, Triangle(values[i], batch.is_cumulative, batch.first_origin, exposure, future[i])
+        newest = future[i], share[i]
+        yield key, Triangle(values[i], batch.is_cumulative, batch.first_origin, exposure, *newest)

@@ -12,7 +12,6 @@ _LEAST_COVERAGE, _ENOUGH_BACKTESTED = 0.8, 30
 
 
 def check_ladder(findings: Findings, ladder: pd.DataFrame) -> None:
-    findings.note("Reserves run to each triangle's last lag: there is no tail.")
     if lacking := ladder.loc[ladder["origin"].isna(), "reserve"].isna().sum():
         findings.note(
             f"The chain ladder cannot be had for {counted(lacking, 'triangle')}: it needs each "
@@ -21,22 +20,44 @@ def check_ladder(findings: Findings, ladder: pd.DataFrame) -> None:
         )
 
 
-def check_fits(
-    findings: Findings, fits: pd.DataFrame, totals: pd.DataFrame, settings: TriangleSettings
-) -> None:
-    if settings.method == "mode":
-        findings.note("The mode has no distribution, so it has no quantiles and no backtest.")
-    for name, left_out in fits.dropna(subset="cause").groupby("distribution"):
-        findings.note(
-            f"{name} is left out for {counted(len(left_out), 'triangle')}, the first because "
-            f"{left_out['cause'].iloc[0]}."
-        )
+def check_reserved(findings: Findings, totals: pd.DataFrame) -> None:
     if len(causes := totals["cause"].dropna()):
         findings.warn(
             "triangles_without_reserve",
             len(causes),
             f"No reserve for {counted(len(causes), 'triangle')}, the first because "
             f"{causes.iloc[0]}. The total leaves them out: reserve them another way.",
+        )
+
+
+def note_totals(findings: Findings, totals: pd.DataFrame, settings: TriangleSettings) -> None:
+    if totals["triangles"].max() > 1:
+        findings.note(
+            f"Totals take any two triangles to have a correlation of {settings.correlation:g}"
+            + ", but for the pairs in correlations" * bool(settings.correlations)
+            + ". That is assumed, and not estimated."
+        )
+
+
+def check_fits(
+    findings: Findings, fits: pd.DataFrame, totals: pd.DataFrame, settings: TriangleSettings
+) -> None:
+    """Those of Venter's model."""
+    findings.note("Reserves run to each triangle's last lag: there is no tail.")
+    if settings.method == "bayes" and not settings.calendar:
+        findings.warn(
+            "narrow_intervals",
+            1,
+            "The intervals of Venter's model are too narrow on real triangles: its 90% covers "
+            "about 60% of outcomes. Leave out its settings, such as distributions, to have the "
+            "credibility model.",
+        )
+    if settings.method == "mode":
+        findings.note("The mode has no distribution, so it has no quantiles and no backtest.")
+    for name, left_out in fits.dropna(subset="cause").groupby("distribution"):
+        findings.note(
+            f"{name} is left out for {counted(len(left_out), 'triangle')}, the first because "
+            f"{left_out['cause'].iloc[0]}."
         )
     flags = totals["flags"].dropna()
     kinds = listing(f"{flag} in {count:,}" for flag, count in flags.value_counts().items())
@@ -63,6 +84,6 @@ def check_backtest(
                 f"Backtest of {model} on {counted(own['triangles'], 'triangle')}: 90% intervals "
                 f"cover {coverage:.0%}, KS distance {own['ks_distance']:.3f}.",
                 warn=model == "selected" and is_telling and coverage < _LEAST_COVERAGE,
-                advice="They are too narrow: calendar = true and speed = true widen them.",
+                advice="They are too narrow for these triangles: book a higher percentile.",
                 tell=True,
             )

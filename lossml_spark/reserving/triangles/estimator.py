@@ -1,30 +1,30 @@
-"""Reserves for any number of triangles, with triangles × distributions spread over executors."""
+"""The distribution of the reserve for any number of triangles."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from functools import partial
+from dataclasses import replace
 
 import pandas as pd
 
 from lossml_spark.core.errors import ConfigError, InputError
 from lossml_spark.core.extras import require_extra
-from lossml_spark.core.fan_out import fan_out, in_waves, task_slots
-from lossml_spark.core.findings import Summary, metric_rows, progress
-from lossml_spark.core.formatting import counted
-from lossml_spark.core.session import get_spark
+from lossml_spark.core.findings import Findings, Summary, metric_rows
 from lossml_spark.experience.triangles.periods import Periods
 from lossml_spark.experience.triangles.reader import read_triangles
-from lossml_spark.experience.triangles.triangles import Key
-from lossml_spark.reserving.triangles import checks, tables
+from lossml_spark.experience.triangles.triangles import Key, Triangles
+from lossml_spark.reserving.triangles import checks, evidence_checks, tables
+from lossml_spark.reserving.triangles.against_review import check_against_review
 from lossml_spark.reserving.triangles.cells import one_by_one
+from lossml_spark.reserving.triangles.credibility import fit_credibility, gather
 from lossml_spark.reserving.triangles.settings import TriangleSettings
+from lossml_spark.reserving.triangles.totals import total_rows
+from lossml_spark.reserving.triangles.venter import fit_venter
 from lossml_spark.sources.source import Input
-from lossml_udfs.review.stack import PAID
+from lossml_udfs.review.stack import PAID, REPORTED
 from lossml_udfs.triangles.quantiles import QUANTILES
-from lossml_udfs.triangles.reserve import Fitted, fit
+from lossml_udfs.triangles.reserve import Fitted
 from lossml_udfs.triangles.triangle import HopelessError, Triangle
 
-_FITS_A_SLOT = 40  # in one wave
 _RESERVE_COLUMNS = [
     "distribution",
     "selected",
@@ -50,27 +50,22 @@ _TAKEN = {
 
 
 class TriangleReserving(TriangleSettings):
-    """Row and column factors with shrunk changes of slope (Venter), beside the chain ladder."""
+    """By a credibility model of link ratios or by Venter's, beside the chain ladder."""
 
     def estimate(self, triangles: Input) -> Summary:
-        """The summary's tables are reserves, calendar, fits, factors, chain_ladder and backtest."""
-        require_extra("reserving", ["jax", "numpyro", "arviz_stats"])
+        """The tables are reserves, totals, calendar, fits, factors, chain_ladder and backtest."""
+        if self.model == "venter":
+            require_extra("reserving", ["jax", "numpyro", "arviz_stats"])
         for name in self.keys:
             if name.lower() in _TAKEN:
                 raise ConfigError(f"keys: {name} is a column of the results. Derive another name.")
-        read = read_triangles(triangles, self, {PAID: self.columns.amount})
-        as_of = read.grid.newest_origin
-        found = {key: self._checked(own, as_of) for key, own in one_by_one(read).items()}
-        fits = self._fit_all({key: t for key, t in found.items() if isinstance(t, Triangle)}, as_of)
-        parts = defaultdict(list)
-        for key, triangle in found.items():
-            for name, rows in self._rows(triangle, fits[key], as_of):
-                parts[name].append(
-                    pd.DataFrame(dict(zip(self.keys, key, strict=True)) | dict(rows))
-                )
-        results = {
-            name: self._finished(name, own, read.grid.periods) for name, own in parts.items()
-        }
+        amounts = {PAID: self.columns.amount, REPORTED: self.columns.reported}
+        read = read_triangles(triangles, self, {k: name for k, name in amounts.items() if name})
+        return self.reserve(read)
+
+    def reserve(self, read: Triangles) -> Summary:
+        """As `estimate`, for triangles that have been read."""
+        results = self._results(read)
         totals = results["reserves"].query("selected and origin.isna()")
         if totals["mean"].isna().all():
             raise InputError(
@@ -79,38 +74,59 @@ class TriangleReserving(TriangleSettings):
         figures = _figures(results, totals)
         findings = read.screening.findings
         checks.check_ladder(findings, results["chain_ladder"])
-        checks.check_fits(findings, results["fits"], totals, self)
+        checks.check_reserved(findings, totals)
+        if self.model == "venter":
+            checks.check_fits(findings, results["fits"], totals, self)
+        else:
+            self._add_totals(findings, results, totals.dropna(subset="mean"))
+        flags = check_against_review(findings, read, totals, self)
+        results["reserves"].loc[totals.index, "flags"] = [
+            ", ".join(filter(None, both)) or None
+            for both in zip(totals["flags"].fillna(""), flags, strict=True)
+        ]
         checks.check_backtest(findings, figures)
         metrics = metric_rows(figures)
         return Summary("triangle_reserve", metrics, read.screening.rejects, findings, results)
 
+    def _results(self, read: Triangles) -> dict[str, pd.DataFrame]:
+        as_of = read.grid.newest_origin
+        found = {key: self._checked(own, as_of) for key, own in one_by_one(read).items()}
+        fits = self._fits({k: own for k, own in found.items() if isinstance(own, Triangle)}, read)
+        parts = defaultdict(list)
+        for key, triangle in found.items():
+            for name, rows in self._rows(triangle, fits.get(key, {}), as_of):
+                parts[name].append(
+                    pd.DataFrame(dict(zip(self.keys, key, strict=True)) | dict(rows))
+                )
+        return {name: self._finished(name, own, read.grid.periods) for name, own in parts.items()}
+
     def _checked(self, triangle: Triangle | str, as_of: int) -> Triangle | str:
         try:
             if isinstance(triangle, Triangle):
-                triangle.as_of(as_of).check()
+                seen = triangle.as_of(as_of)
+                (seen if self.model == "venter" else replace(seen, exposure=None)).check()
         except HopelessError as error:
             return str(error)
         return triangle
 
-    def _fit_all(
-        self, triangles: Mapping[Key, Triangle], as_of: int
+    def _fits(
+        self, triangles: Mapping[Key, Triangle], read: Triangles
     ) -> dict[Key, dict[str, Fitted]]:
-        """A worker keeps what it has compiled, so fits of one shape go together."""
-        spark, method = get_spark(), self.fitting
-        by_shape = sorted(triangles, key=lambda key: triangles[key].as_of(as_of).values.shape)
-        wanted = [(key, name) for name in dict.fromkeys(self.distributions) for key in by_shape]
-        units = [(triangles[key], as_of, name, method) for key, name in wanted]
-        slots = task_slots(spark)
-        run = partial(fan_out, spark, work=lambda unit: fit(*unit), most_tasks=16 * slots)
-        done: list[Fitted] = []
-        progress(f"Fitting: {counted(len(units), 'fit')}")
-        for finished in in_waves(units, _FITS_A_SLOT * slots, run):
-            done += finished
-            progress(f"Fitting: {len(done):,} of {counted(len(units), 'fit')}")
-        fits = defaultdict[Key, dict[str, Fitted]](dict)
-        for (key, name), fitted in zip(wanted, done, strict=True):
-            fits[key][name] = fitted
-        return fits
+        if not triangles:
+            return {}
+        if self.model == "venter":
+            return fit_venter(triangles, read.grid, self)
+        return fit_credibility(gather(triangles, read, self), self)
+
+    def _add_totals(
+        self, findings: Findings, results: dict[str, pd.DataFrame], totals: pd.DataFrame
+    ) -> None:
+        fits = results["fits"].query("selected")
+        evidence_checks.check_origins(findings, results.pop("gaps"), self.keys)
+        evidence_checks.check_ends(findings, fits, totals["mean"].sum(), self)
+        discounted = fits[["discounted", "discounted_sd"]].set_axis(totals.index)
+        results["totals"] = total_rows(totals.join(discounted), self)
+        checks.note_totals(findings, results["totals"], self)
 
     def _rows(
         self, triangle: Triangle | str, fits: Mapping[str, Fitted], as_of: int

@@ -4,14 +4,13 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from lossml_udfs.triangles.mack import chain_ladder
+from lossml_udfs.triangles.quantiles import NORMAL_SCORES
 from lossml_udfs.triangles.reserve import Fitted, score
 from lossml_udfs.triangles.triangle import Triangle
 
 MACK = "mack"
-_NORMAL_SCORES = ndtri((np.arange(4000) + 0.5) / 4000)
 
 
 def fitted_rows(fits: Mapping[str, Fitted]) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -20,9 +19,8 @@ def fitted_rows(fits: Mapping[str, Fitted]) -> Iterator[tuple[str, pd.DataFrame]
 
     def merit(name: str) -> tuple[bool, float]:
         figures = done[name]
-        return figures.get("converged", True), figures[
-            "elpd_loo"
-        ] if "elpd_loo" in figures else -figures["cv_nll"]
+        held_out = figures.get("elpd_loo", -figures.get("cv_nll", 0))
+        return figures.get("converged", True), held_out
 
     best = max(done, key=merit, default=None)
     for name, fit in fits.items():
@@ -60,7 +58,7 @@ def chain_ladder_rows(whole: Triangle, as_of: int | None) -> Iterator[tuple[str,
     paid, ultimate = ladder.latest[-1], ladder.latest[-1] + ladder.reserve[-1]
     if (scored == seen.future).all() and ultimate > 0:  # Mack's error is only for the whole square
         variance = np.log1p((ladder.error[-1] / ultimate) ** 2)
-        outcomes = ultimate * np.exp(np.sqrt(variance) * _NORMAL_SCORES - variance / 2) - paid
+        outcomes = ultimate * np.exp(np.sqrt(variance) * NORMAL_SCORES - variance / 2) - paid
         own = {"distribution": MACK, "selected": False, "cells": int(scored.sum())}
         yield "backtest", pd.DataFrame([own | score(outcomes, actual)])
 

@@ -12,6 +12,8 @@ Curve = Literal["exponential", "inverse_power"]
 CURVE_STEPS = 100  # how far a curve is followed: an inverse power may never level off
 _LEAST_FACTOR = 1.00001  # the log of what is left of a smaller one would swamp the fit
 _YEARS_OF_A_GIVEN_TAIL = 10
+LONGEST_TAIL = 1.5  # a fitted curve says little beyond this
+MATERIAL_TAIL = 0.25  # of the reserve
 
 
 def fitted_tail(factors: Floats, curve: Curve, steps: int = CURVE_STEPS) -> Floats:
@@ -30,6 +32,14 @@ def fitted_tail(factors: Floats, curve: Curve, steps: int = CURVE_STEPS) -> Floa
     intercept, slope = log_line(position[:known], excess)
     slope = np.where(slope < 0, slope, np.nan)
     return 1 + np.exp(intercept[..., None] + slope[..., None] * position[known:])
+
+
+def likely_tail(factors: Floats, steps_a_year: int) -> Floats:
+    """An exponential curve's tail factor, kept within reason, for a triangle that is given none."""
+    tail = np.nan_to_num(fitted_tail(factors, "exponential").prod(axis=-1), nan=1.0)
+    # A curve cannot add to a triangle that has come to rest.
+    last = factors[..., -steps_a_year:].prod(axis=-1)
+    return np.clip(tail, 1, np.clip(last, 1, LONGEST_TAIL) ** 5)
 
 
 def given_tail(factor: float, steps_a_year: int = 1) -> Floats:

@@ -43,6 +43,7 @@ class Shape:
     exposure_term: bool = False
     calendar: bool = False
     speed: bool = False
+    years: float = 1.0  # the length of a period
 
     @cached_property
     def blocks(self) -> dict[str, slice]:
@@ -75,7 +76,7 @@ class Shape:
     @property
     def calendar_unit(self) -> float:
         """The usual change of the calendar slope. Shorter periods each change it by less."""
-        return _CALENDAR * min(10 / self.lags, 1) ** 1.5
+        return _CALENDAR * self.years**1.5
 
     def marks(self, *names: str) -> Bools:
         marked = np.zeros(self.size, bool)

@@ -1,5 +1,8 @@
 """The quantiles that are stored for each reserve. Reading them needs no sampler."""
 
+import numpy as np
+from scipy.special import ndtri
+
 QUANTILES = {
     "p05": 0.05,
     "p25": 0.25,
@@ -10,3 +13,4 @@ QUANTILES = {
     "p99": 0.99,
     "p99_5": 0.995,
 }
+NORMAL_SCORES = ndtri((np.arange(4000) + 0.5) / 4000)  # equally likely, in place of draws

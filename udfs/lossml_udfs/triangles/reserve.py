@@ -28,10 +28,11 @@ class Method:
     reduce: bool
     draws: int
     seed: int
+    years: float = 1.0
 
     def shape(self, triangle: Triangle, distribution: str) -> Shape:
         origins, lags = triangle.values.shape
-        terms = (self.exposure_term, self.calendar, self.speed)
+        terms = (self.exposure_term, self.calendar, self.speed, self.years)
         return Shape(origins, lags, triangle.diagonals, distribution, self.shrinkage, *terms)
 
 
@@ -129,6 +130,7 @@ def _forecast(shape: Shape, cells: Cells, draws: Floats, seed: int) -> tuple[Flo
         diagonal = np.add.outer(np.arange(shape.origins), np.arange(shape.lags)).ravel()
         ahead = model.slope_changes(diagonal - shape.diagonals + 1, shape.lags)
         drift = shape.calendar_unit * rng.normal(size=(len(draws), shape.lags)) @ ahead.T
+        drift -= shape.calendar_unit**2 * (ahead**2).sum(axis=1) / 2  # so as not to lift the mean
     mean, variance, weight = model.moments(np, shape, cells, draws, drift)
     return mean, DISTRIBUTIONS[shape.distribution].draw(rng, mean, variance, weight)
 

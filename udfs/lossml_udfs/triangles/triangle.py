@@ -23,6 +23,7 @@ class Triangle:
     first_origin: int = 0
     exposure: Floats | None = None
     newest_future: float = 1.0  # the share of the last origin's future that is for past accidents
+    newest_share: float = 1.0  # and the share of its ultimate
 
     @cached_property
     def increments(self) -> Floats:
@@ -60,6 +61,11 @@ class Triangle:
         """By origin, the share of its future payments that is reserved for."""
         return np.append(np.ones(len(self.values) - 1), self.newest_future)
 
+    @property
+    def covered(self) -> Floats:
+        """By origin, the share of its ultimate that is reserved for."""
+        return np.append(np.ones(len(self.values) - 1), self.newest_share)
+
     def as_of(self, period: int | None) -> "Triangle":
         """Without later diagonals, and without the last origins and lags if they are then empty."""
         hidden = self.diagonal + self.first_origin > (np.inf if period is None else period)
@@ -68,10 +74,8 @@ class Triangle:
             raise HopelessError("it has no cell on or before as_of")
         origins, lags = np.argwhere(~np.isnan(values)).max(axis=0) + 1
         exposure = None if self.exposure is None else self.exposure[:origins]
-        newest = self.newest_future if origins == len(values) else 1.0
-        return replace(
-            self, values=values[:origins, :lags], exposure=exposure, newest_future=newest
-        )
+        seen = replace(self, values=values[:origins, :lags], exposure=exposure)
+        return seen if origins == len(values) else replace(seen, newest_future=1, newest_share=1)
 
     def outcome(self, seen: "Triangle") -> tuple[Bools, float]:
         """The future cells of `seen` whose payments this triangle knows, and their total."""

@@ -1,0 +1,1 @@
+"""A reserve distribution from link ratios, like triangles, reported losses and premium."""
