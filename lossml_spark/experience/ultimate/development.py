@@ -154,7 +154,7 @@ def _from_history(
     _check_tail(findings, sums, claims, settings)
     if claims.origins.count > 2:
         actual, expected = development.last_years_forecast(amounts, counts)
-        gap = (actual - expected) / ultimate[:, -3:].sum()
+        gap = (actual - expected) / (ultimate[:, -3:].sum() or np.inf)
         findings.check(
             "last_years_forecast",
             actual / expected if expected else np.nan,
