@@ -1,7 +1,5 @@
 """The credibility model's numerics, against simulation, Mack's formulas and known truths."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -9,7 +7,7 @@ from scipy import stats
 from lossml_udfs.credibility import development, shape, ultimates
 from lossml_udfs.credibility.forecast import Forecast, Tail
 from lossml_udfs.credibility.normal import Normal, averaged
-from lossml_udfs.credibility.peers import growth_table, peers_of, prior_growth, unlikeness
+from lossml_udfs.credibility.peers import Peers, growth_table, peers_of, prior_growth, unlikeness
 from lossml_udfs.credibility.ratios import Ratios
 from lossml_udfs.credibility.reserve import Evidence, fit
 from lossml_udfs.credibility.ultimates import basis_of
@@ -171,13 +169,17 @@ def test_quarters_give_about_the_forecast_of_their_years():
     assert means == pytest.approx(1, abs=0.05) and deviations == pytest.approx(1, abs=0.35)
 
 
-def test_a_faster_settlement_is_followed_in_part():
+def test_a_faster_settlement_is_followed_in_part_and_the_rest_widens(monkeypatch):
     speed = 1 + 0.05 * np.arange(8)[:, None]
     rng = np.random.default_rng(0)
     paid = 10_000 * SHARES.cumsum() ** (1 / speed) * rng.normal(1, 0.004, (8, 8))
     ladder = chain_ladder(ratios(paid).triangle)
     assert ladder.reserve[-1] - 3 * ladder.error[-1] < total(forecast(paid))[0]
     assert owed(paid) < total(forecast(paid))[0] < ladder.reserve[-1] - ladder.error[-1] / 2
+    mean, deviation = total(forecast(paid))
+    monkeypatch.setattr(development, "_REACH", 1e9)
+    whole, narrower = total(forecast(paid))
+    assert deviation == pytest.approx(np.hypot(narrower, mean - whole), rel=0.06)
 
 
 def test_the_currency_and_the_units_of_exposure_do_not_matter():
@@ -245,11 +247,63 @@ def test_the_tables_add_up_and_discount_from_the_middle_of_each_period():
     assert (scored["actual"], scored["median"]) == pytest.approx((owed(paid), np.median(outcomes)))
 
 
-def test_half_a_newest_year_is_reserved_for_that_half():
+def test_half_a_newest_year_is_reserved_for_that_half_whatever_the_evidence():
     exact = np.outer(np.full(8, 1000.0), SHARES.cumsum())
-    seen = Triangle(exact, True, 0, np.append(np.full(7, 2000.0), 1000)).as_of(7)
-    found = Forecast(basis_of(Ratios(replace(seen, newest_share=0.5), 1.0), None), None, Tail())
+    reported = np.outer(np.full(8, 1200.0), SHARES.cumsum() ** 0.3)
+    reported[-1] *= 0.8  # so 0.625 of its ultimate is the same 500 paid
+    premium = np.append(np.full(7, 2000.0), 1000)
+
+    def half(square, share):
+        return Ratios(Triangle(square, True, 0, premium, newest_share=share).as_of(7), 1.0)
+
+    other = basis_of(half(reported, 0.625), None)
+    found = Forecast(basis_of(half(exact, 0.5), None, other), other, Tail())
     assert found.payments[-1].sum() == pytest.approx(500 - 250)
+    assert found.payments[:-1].sum() == pytest.approx(owed(exact) - 750)
+
+
+def test_what_grows_from_nothing_counts_as_in_the_chain_ladder():
+    own = ratios(np.array([[0.0, 30, 30], [100, 150, 150], [80, 0, 0]]))
+    assert own.growth[1, 0] == own.mean_growth[0] == pytest.approx(180 / 100 - 1)
+
+
+def test_a_step_that_never_moved_keeps_a_share_of_the_last_years_movement():
+    for years in (1.0, 0.25):
+        steps = round(1 / years)
+        square = np.tile(np.append(100.0, np.full(steps + 1, 101.0)), (steps + 2, 1))
+        assert ratios(square, years=years).movement[-1] == pytest.approx(0.0015, abs=2e-5)
+
+
+def test_the_effects_are_as_large_over_a_year_at_any_grain(monkeypatch):
+    monkeypatch.setattr(development, "_WALKS", (0.1,))
+
+    def found(years):
+        size = round(8 / years)
+        square = np.outer(np.ones(size), 1 - np.exp(-years * np.arange(1, size + 1)))
+        own = ratios(square, years=years)
+        developed = development.develop(own, None, own.latest)
+        drift = np.diff(developed.design[-2:, -1, 2 * size - 3]).item() * developed.factors[-1, -1]
+        # A year's cell has 1 / years² cells of this grain, each 1 / years times as noisy.
+        yearly_noise = years * np.sqrt(own.variance[-1] / own.usual_amount[-1])
+        return developed.covariance[-1, -1] / years, drift / years / yearly_noise
+
+    assert found(0.25) == pytest.approx((0.1**2, 0.12))
+    assert found(1.0) == pytest.approx((0.1**2, 0.12))
+
+
+def test_a_triangle_far_from_its_peers_leans_on_them_less():
+    own = ratios(book(0)[0])
+    error = np.sqrt(own.factor_variance)
+    near, far = (Peers(own.mean_growth + gap * np.hypot(1.2, 1) * error, error) for gap in (0, 3))
+    spreads = [np.diag(prior_growth(own, peers).covariance) for peers in (near, far)]
+    np.testing.assert_allclose(spreads[1] / spreads[0], (4 + 7 * 3**2) / 4)
+
+
+def test_sources_that_agree_exactly_leave_a_share_of_the_variance():
+    paid = book(7, dispersion=200)[0]
+    exact = np.outer(paid[:, -1], np.ones(8))
+    alone, with_exact = (total(forecast(paid, own))[1] for own in (None, exact))
+    assert with_exact / alone == pytest.approx(0.3**0.5, abs=0.05)
 
 
 @pytest.mark.parametrize("name", ["raa", "genins", "ukmotor", "abc", "usaa"])
