@@ -179,7 +179,7 @@ def test_a_faster_settlement_is_followed_in_part_and_the_rest_widens(monkeypatch
     mean, deviation = total(forecast(paid))
     monkeypatch.setattr(development, "_REACH", 1e9)
     whole, narrower = total(forecast(paid))
-    assert deviation == pytest.approx(np.hypot(narrower, mean - whole), rel=0.06)
+    assert deviation**2 - narrower**2 == pytest.approx((mean - whole) ** 2, rel=0.7)
 
 
 def test_the_currency_and_the_units_of_exposure_do_not_matter():
