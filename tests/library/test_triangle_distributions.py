@@ -1,5 +1,7 @@
 """The default model's settings, totals and checks. None of this needs Spark."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,11 +10,13 @@ from lossml_spark import ConfigError, TriangleReserving
 from lossml_spark.core.findings import Findings
 from lossml_spark.reserving.triangles.against_review import check_against_review
 from lossml_spark.reserving.triangles.checks import check_fits
+from lossml_spark.reserving.triangles.evidence_checks import check_trends
 from oracles.triangles import cells, ladder_reserve, read, warned
 
 ROWS = cells()
 PREMIUM = {"exposure": "premium"}
 BOTH = {"exposure": "premium", "reported": "reported"}
+YEAR = ROWS["origin"] + ROWS["lag"] // 12 - 1
 IS_NEWEST = ROWS["origin"] == 2024
 
 
@@ -72,6 +76,7 @@ def test_with_reported_losses_what_is_not_yet_paid_is_all_to_come():
         ({"reported": ROWS["reported"].mask(IS_NEWEST)}, BOTH, {}, "reported"),
         ({"paid": ROWS["paid"].mask(ROWS["lag"] == 60)}, {}, {}, "missing_factors"),
         ({"reported": ROWS["reported"] / 1000}, BOTH, {}, "paid_above_reported"),
+        ({"reported": ROWS["reported"].mask(YEAR < 2021, 0)}, BOTH, {}, "paid_above_reported"),
         ({"reported": ROWS["reported"] * 1.3}, BOTH, {}, "tail"),
         ({"paid": ROWS["paid"] * ROWS["lag"]}, {}, {}, "tail"),
         ({"paid": 1e4 - ROWS["lag"]}, {}, {"tail": "exponential"}, "fitted_tail"),
@@ -81,6 +86,36 @@ def test_what_the_evidence_lacks_is_a_warning(changes, columns, settings, warnin
     summary = reserved(ROWS.assign(**changes), columns, **settings)
     assert warning in warned(summary)
     assert np.isfinite(summary.tables["totals"][["mean", "sd", "p99_5"]]).all(axis=None)
+
+
+@pytest.mark.parametrize("origin", [2020, 2022, 2024])
+def test_a_large_open_claim_is_reserved_nearly_in_full(origin):
+    is_known = (ROWS["origin"] == origin) & (YEAR == 2024)
+    rows = ROWS.assign(reported=ROWS["reported"] + 9000 * is_known)
+    (case,) = (rows["reported"] - rows["paid"])[is_known]
+    assert reserved(rows, BOTH).tables["reserves"]["mean"][origin - 2019] >= 0.95 * case
+
+
+@pytest.mark.parametrize("times", [0.5, 0.001, 2])
+def test_a_premium_that_the_losses_belie_is_not_used(times):
+    rows = ROWS.assign(premium=ROWS["premium"] * np.where(IS_NEWEST, times, 1))
+    summary = reserved(rows, PREMIUM)
+    assert mean(summary) == pytest.approx(ladder_reserve(ROWS), rel=0.03)
+    assert warned(summary) == {"odd_loss_ratio"}
+
+
+def test_a_tail_from_the_case_reserves_leaves_nothing_to_warn_of():
+    summary = reserved(ROWS.assign(reported=1.3 * ROWS["reported"]), BOTH, tail="reported")
+    paid = ROWS.loc[YEAR == 2024, "paid"].sum()
+    expected = 1.3 * (paid + ladder_reserve(ROWS)) - paid
+    assert (mean(summary), summary.warnings) == (pytest.approx(expected, rel=0.02), [])
+
+
+def test_a_trend_that_is_not_followed_is_a_warning_unless_reported_losses_settle_it():
+    for paid_share, words in ((np.nan, ["too high"]), (0.98, [])):
+        fits = pd.DataFrame({"paid_share": [paid_share], "trend_left": -110.0})
+        check_trends(findings := Findings(), fits, 1000)
+        assert re.findall("too (?:high|low)", " ".join(findings.warnings)) == words
 
 
 def test_a_mean_far_from_the_review_and_a_narrow_spread_are_flagged():

@@ -177,9 +177,11 @@ def test_a_faster_settlement_is_followed_in_part_and_the_rest_widens(monkeypatch
     assert ladder.reserve[-1] - 3 * ladder.error[-1] < total(forecast(paid))[0]
     assert owed(paid) < total(forecast(paid))[0] < ladder.reserve[-1] - ladder.error[-1] / 2
     mean, deviation = total(forecast(paid))
+    left = forecast(paid).paid.development.trend_left
     monkeypatch.setattr(development, "_REACH", 1e9)
     whole, narrower = total(forecast(paid))
-    assert deviation**2 - narrower**2 == pytest.approx((mean - whole) ** 2, rel=0.7)
+    assert whole - mean == pytest.approx(left, rel=0.05)
+    assert deviation > narrower * mean / whole  # wider than its larger mean alone makes it
 
 
 def test_the_currency_and_the_units_of_exposure_do_not_matter():

@@ -14,6 +14,7 @@ from lossml_spark.reserving.triangles.settings import TriangleSettings
 from lossml_udfs.arrays import Floats
 from lossml_udfs.review.pattern import PatternChoices
 from lossml_udfs.review.stack import PAID
+from lossml_udfs.review.tails import Curve
 from lossml_udfs.review.ultimates import MUNICH, Choices
 
 _APART = 0.15  # of the nearest method's reserve; it must be more than Mack's error too
@@ -22,10 +23,13 @@ _USUAL = ["least", "most", "paid_error", "error"]
 
 
 def check_against_review(
-    findings: Findings, read: Triangles, totals: pd.DataFrame, settings: TriangleSettings
+    findings: Findings,
+    read: Triangles,
+    totals: pd.DataFrame,
+    settings: TriangleSettings,
+    tail: float | Curve = 1.0,
 ) -> pd.Series:
     """`totals` has each triangle's keys, mean and sd. Return the flags that each one earns."""
-    tail = 1.0 if settings.tail in (None, "reported") else settings.tail
     choices = Choices({PAID: PatternChoices(tail=tail)})
     reviews = [Reviewed(batch, choices, settings.keys) for batch in read.batches]
     if settings.columns.reported:

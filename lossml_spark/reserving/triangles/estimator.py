@@ -21,6 +21,7 @@ from lossml_spark.reserving.triangles.totals import total_rows
 from lossml_spark.reserving.triangles.venter import fit_venter
 from lossml_spark.sources.source import Input
 from lossml_udfs.review.stack import PAID, REPORTED
+from lossml_udfs.review.tails import Curve
 from lossml_udfs.triangles.quantiles import QUANTILES
 from lossml_udfs.triangles.reserve import Fitted
 from lossml_udfs.triangles.triangle import HopelessError, Triangle
@@ -79,7 +80,7 @@ class TriangleReserving(TriangleSettings):
             checks.check_fits(findings, results["fits"], totals, self)
         else:
             self._add_totals(findings, results, totals.dropna(subset="mean"))
-        flags = check_against_review(findings, read, totals, self)
+        flags = check_against_review(findings, read, totals, self, self._tail(results["fits"]))
         results["reserves"].loc[totals.index, "flags"] = [
             ", ".join(filter(None, both)) or None
             for both in zip(totals["flags"].fillna(""), flags, strict=True)
@@ -118,12 +119,17 @@ class TriangleReserving(TriangleSettings):
             return fit_venter(triangles, read.grid, self)
         return fit_credibility(gather(triangles, read, self), self)
 
+    def _tail(self, fits: pd.DataFrame) -> float | Curve:
+        """For the review's paid methods, which cannot take theirs from reported amounts."""
+        return fits["tail"].fillna(1).mean() if self.tail == "reported" else self.tail or 1.0
+
     def _add_totals(
         self, findings: Findings, results: dict[str, pd.DataFrame], totals: pd.DataFrame
     ) -> None:
         fits = results["fits"].query("selected")
         evidence_checks.check_origins(findings, results.pop("gaps"), self.keys)
-        evidence_checks.check_ends(findings, fits, totals["mean"].sum(), self)
+        evidence_checks.check_trends(findings, fits, totals["mean"].sum())
+        evidence_checks.check_tail(findings, fits, totals["mean"].sum(), self)
         discounted = fits[["discounted", "discounted_sd"]].set_axis(totals.index)
         results["totals"] = total_rows(totals.join(discounted), self)
         checks.note_totals(findings, results["totals"], self)

@@ -3,11 +3,11 @@
 import pandas as pd
 
 from lossml_spark.core.findings import Findings
-from lossml_spark.core.formatting import counted, listing
+from lossml_spark.core.formatting import counted, listing, money
 from lossml_spark.reserving.triangles.settings import TriangleSettings
 from lossml_udfs.review.tails import LONGEST_TAIL, MATERIAL_TAIL
 
-_MOST_PAID = 1.1  # of reported at the last age: recoveries may take it a little above 1
+_MATERIAL_TREND = 0.1  # of the reserve
 _GAPS = {
     "empty_origins": (
         "Nothing is paid, and so nothing is reserved, for",
@@ -22,6 +22,16 @@ _GAPS = {
     "exposure": (
         "There are losses but no exposure for",
         "They rest on their own development, and have no say in the others' loss ratios: add it.",
+    ),
+    "odd_loss_ratio": (
+        "The loss ratio is far from its neighbours' for",
+        "Exposure is not used there. If it is mistyped or for part of a period, mend it; if the "
+        "payments are a freak, the reserve is off by about as much as the loss ratio.",
+    ),
+    "paid_above_reported": (
+        "Some reported amounts are well below paid for",
+        "The reserve may be off either way: columns.reported must be paid plus case reserves, in "
+        "the units of paid, and blank where it is not known.",
     ),
     "reported": (
         "Reported amounts are not used, for want of cells or link ratios, for",
@@ -48,20 +58,23 @@ def check_origins(findings: Findings, gaps: pd.DataFrame, keys: list[str]) -> No
         )
 
 
-def check_ends(
+def check_trends(findings: Findings, fits: pd.DataFrame, reserve: float) -> None:
+    """Where reported losses are used, they show which way the trend leads."""
+    left = fits.loc[fits["paid_share"].isna(), "trend_left"].sum()
+    findings.check(
+        "trend",
+        left / abs(reserve) if reserve else 0.0,
+        f"Trends in the link ratios are followed in part: in full they would move the reserve by "
+        f"{money(left)} more.",
+        warn=abs(left) > _MATERIAL_TREND * abs(reserve),
+        advice="If the pace of payment has changed for good, the reserve is too "
+        f"{'low' if left > 0 else 'high'} by about that: give columns.reported.",
+    )
+
+
+def check_tail(
     findings: Findings, fits: pd.DataFrame, reserve: float, settings: TriangleSettings
 ) -> None:
-    """What happens at and after the last age."""
-    if settings.columns.reported:
-        count = int((fits["paid_share"] > _MOST_PAID).sum())
-        findings.check(
-            "paid_above_reported",
-            count,
-            f"At the last age, paid is well above reported in {counted(count, 'triangle')}.",
-            warn=count > 0,
-            advice="The reserve may be off either way: columns.reported must be paid plus case "
-            "reserves, in the units of paid.",
-        )
     if settings.tail is None:
         share = fits["likely_tail"].sum() / abs(reserve) if reserve else 0.0
         source = (

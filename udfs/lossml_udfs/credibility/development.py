@@ -33,6 +33,7 @@ class Development:
     covariance: Floats  # of the parameters
     noise: Floats  # the variance of the log of a factor
     pattern: Normal  # each step's growth, in the mean over past origins
+    trend_left: float  # what the trends would add to the total, were they followed in full
 
     def log_growth(self) -> Normal:
         """Of each origin, from its latest amount to the last age."""
@@ -65,7 +66,7 @@ def develop(ratios: Ratios, peers: Peers | None, start: Floats) -> Development:
 
     belief = averaged([posterior(walk) for walk in _WALKS])
     is_future = ratios.triangle.future[:, 1:]
-    belief = _tempered(belief, design, ratios, start)
+    belief, trend_left = _tempered(belief, design, ratios, start)
     factors = np.where(is_future, 1 + design @ belief.mean, 1).clip(_LEAST_FACTOR)
     # An origin that has paid far less than expected may catch up at once, or may stay as low.
     doubt = ratio(start - ratios.latest, start, otherwise=0.0) * (1 - 1 / factors.prod(axis=1)) / 2
@@ -76,10 +77,13 @@ def develop(ratios: Ratios, peers: Peers | None, start: Floats) -> Development:
         belief.covariance,
         is_future * (deviations / factors) ** 2 + is_next * doubt[:, None] ** 2,
         Normal(belief.mean[:steps], belief.covariance[:steps, :steps]),
+        trend_left,
     )
 
 
-def _tempered(belief: Normal, design: Floats, ratios: Ratios, start: Floats) -> Normal:
+def _tempered(
+    belief: Normal, design: Floats, ratios: Ratios, start: Floats
+) -> tuple[Normal, float]:
     """Follow the triangle's trends only as far as its own noise could move the total.
 
     A trend that would move it further is as likely to turn as to last, so the rest of it widens
@@ -93,8 +97,9 @@ def _tempered(belief: Normal, design: Floats, ratios: Ratios, start: Floats) -> 
     moved = (effect * (design @ trends)).sum()
     noise = ((effect * ratios.deviations(start)) ** 2).sum()
     noise += effect.sum(axis=0) ** 2 @ np.diag(belief.covariance)[:steps]
-    left = trends * (1 - 1 / np.sqrt(1 + moved**2 / (_REACH**2 * noise or 1)))
-    return Normal(belief.mean - left, belief.covariance + np.outer(left, left))
+    share = 1 - 1 / np.sqrt(1 + moved**2 / (_REACH**2 * noise or 1))
+    left = share * trends
+    return Normal(belief.mean - left, belief.covariance + np.outer(left, left)), share * moved
 
 
 def _design(ratios: Ratios, deviations: Floats) -> Floats:
@@ -107,12 +112,11 @@ def _design(ratios: Ratios, deviations: Floats) -> Floats:
     origin, step = np.indices(deviations.shape)
     years = ratios.years
     factor = (1 + ratios.mean_growth).clip(_LEAST_FACTOR)
-    usual_noise = np.sqrt(ratios.variance / ratios.usual_amount)
     of_step = np.eye(steps)[step]
     has_changed = np.greater.outer(origin + step, np.arange(origins + steps - 2))
     effects = np.concatenate(
         [
-            of_step * (_DRIFT * years * usual_noise * origin * years)[..., None],
+            of_step * (_DRIFT * years * ratios.usual_noise * origin * years)[..., None],
             np.eye(origins)[origin] * (_ORIGIN * np.sqrt(years) * deviations)[..., None],
             has_changed * (factor * np.log(factor))[:, None],
         ],

@@ -92,7 +92,18 @@ class Ratios:
 
     def deviations(self, start: Floats) -> Floats:
         """The noise of each ratio, past and future, where origins go on from `start`."""
-        return np.sqrt(self.variance / np.maximum(self._amounts(start), 0.05 * self.usual_amount))
+        amounts = np.maximum(self._amounts(start), 0.05 * self.usual_amount)
+        deviations = np.sqrt(self.variance / amounts)
+        return np.where(self.weights > 0, deviations, np.minimum(deviations, self._most_noise))
+
+    @property
+    def usual_noise(self) -> Floats:
+        return np.minimum(np.sqrt(self.variance / self.usual_amount), self._most_noise)
+
+    @property
+    def _most_noise(self) -> Floats:
+        """The ratio from a tiny amount would otherwise have no bound."""
+        return 2 * (1 + np.abs(self.mean_growth))
 
     @cached_property
     def _is_known(self) -> Bools:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lossml_udfs.arrays import Floats
+from lossml_udfs.arrays import Bools, Floats
 from lossml_udfs.credibility import shape
 from lossml_udfs.credibility.forecast import Forecast, Tail
 from lossml_udfs.credibility.peers import Peers
 from lossml_udfs.credibility.ratios import Ratios
-from lossml_udfs.credibility.ultimates import basis_of
+from lossml_udfs.credibility.ultimates import Basis, basis_of
 from lossml_udfs.review.cash_flows import discount_factors
 from lossml_udfs.review.tails import likely_tail
 from lossml_udfs.triangles.quantiles import NORMAL_SCORES
@@ -93,10 +93,19 @@ def _gaps(forecast: Forecast) -> pd.DataFrame:
             "empty_origins": is_young & ~paid.has_losses & (exposure != 0),
             "missing_factors": paid.has_losses & paid.ratios.lacks_ratio,
             "exposure": (paid.ratios.latest > 0) & ~(exposure > 0),
+            "odd_loss_ratio": is_young & paid.is_odd,
+            "paid_above_reported": _is_above(paid, reported),
             "reported": is_open & (False if reported is None else ~reported.has_ultimate),
             "lifted": is_young & (paid.shortfall > paid.start / 2) & paid.has_losses,
         }
     )
+
+
+def _is_above(paid: Basis, reported: Basis | None) -> Bools:
+    """Expected recoveries may take reported a little below paid."""
+    amounts = paid.ratios.cumulative
+    known = amounts if reported is None else reported.ratios.cumulative
+    return np.any((amounts > 0) & (known < 0.75 * amounts), axis=1)
 
 
 def _figures(forecast: Forecast) -> dict[str, float]:
@@ -107,5 +116,6 @@ def _figures(forecast: Forecast) -> dict[str, float]:
     return {
         "tail": forecast.tail_factors.prod(),
         "likely_tail": float((factor - 1) * paid.ultimates.sum()),
+        "trend_left": paid.development.trend_left,
         "paid_share": 1 / forecast.unpaid_factor,
     }

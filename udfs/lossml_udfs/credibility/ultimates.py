@@ -21,6 +21,7 @@ _TELLING = 0.3  # below this share of what was expected, an amount says less and
 _GAP_NOISE = 0.75  # how much paid ÷ reported at the last age varies, as a share of its log
 _LOSS_RATIO_WALKS = (0.08, 0.16, 0.32, 0.64, 1.28)  # a year's change in the log; data weighs them
 _LOSS_RATIO_NOISE = 0.3  # what does not last, beside that change
+_ODD = 3.5  # standard deviations from the usual loss ratio, beyond which exposure is not believed
 _KEPT = 0.3  # the sources are not independent, so this share of the first variance is added back
 
 
@@ -43,6 +44,28 @@ class Basis:
     @property
     def has_ultimate(self) -> Bools:
         return (self.ultimates > 0) & ~self.ratios.lacks_ratio
+
+    @property
+    def has_loss_ratio(self) -> Bools:
+        """Not where the start is itself taken from exposure."""
+        exposure = self.ratios.triangle.exposure
+        has_exposure = False if exposure is None else exposure > 0
+        return self.has_losses & (self.shortfall == 0) & has_exposure
+
+    @cached_property
+    def is_odd(self) -> Bools:
+        """Its loss ratio is far from its neighbours': a slip in exposure, or a year apart."""
+        odd = np.zeros(len(self.start), bool)
+        known = np.flatnonzero(self.has_loss_ratio)
+        if len(known) < 4:
+            return odd
+        logs = np.log(self.ultimates[known] / np.asarray(self.ratios.triangle.exposure)[known])
+        nearest = np.argsort(np.abs(known[:, None] - known), axis=1, kind="stable")[:, 1:4]
+        gaps = logs - np.median(logs[nearest], axis=1)
+        usual = max(1.5 * np.median(np.abs(gaps)), _LOSS_RATIO_WALKS[0])
+        variance = usual**2 + np.diag(self.log_ultimates.covariance)[known]
+        odd[known] = np.abs(gaps) > _ODD * np.sqrt(variance)
+        return odd
 
     @property
     def shortfall(self) -> Floats:
@@ -87,7 +110,22 @@ def blended(paid: Basis, reported: Basis | None) -> Normal:
     belief = own if reported is None else _given_reported(paid, reported)
     belief = _given_exposure(belief, paid)
     explained = own.covariance - belief.covariance
-    return Normal(belief.mean, belief.covariance + _KEPT * explained)
+    belief = Normal(belief.mean, belief.covariance + _KEPT * explained)
+    return belief if reported is None else _at_least_reported(belief, paid, reported)
+
+
+def _at_least_reported(belief: Normal, paid: Basis, reported: Basis) -> Normal:
+    """A large open claim makes reported amounts look noisy, and yet it is known, and will be paid.
+
+    So an origin ends not much lower than what is reported, less what such amounts usually lose.
+    """
+    is_open = paid.has_ultimate & reported.has_ultimate & (np.diag(belief.covariance) > 0)
+    known = np.minimum(reported.ratios.latest, reported.ultimates) * paid_share(paid, reported)
+    least = (known + paid.shortfall) / paid.ratios.triangle.covered
+    rise = np.log(least, out=belief.mean.copy(), where=is_open & (least > 0)) - belief.mean
+    # A case reserve may yet come down, so a shortfall that chance could explain is left alone.
+    rise *= (ratio(rise, np.sqrt(np.diag(belief.covariance).clip(0)), otherwise=0.0) - 1).clip(0, 1)
+    return Normal(belief.mean + rise, belief.covariance + np.diag(rise / 2) ** 2)
 
 
 def paid_share(paid: Basis, reported: Basis) -> float:
@@ -118,8 +156,7 @@ def _given_exposure(belief: Normal, paid: Basis) -> Normal:
     triangle = paid.ratios.triangle
     if triangle.exposure is None:
         return belief
-    is_own = paid.has_losses & (paid.shortfall == 0)  # the others have had their say from it
-    known = np.flatnonzero(is_own & (triangle.exposure > 0))
+    known = np.flatnonzero(paid.has_loss_ratio & ~paid.is_odd)
     if len(known) < 3:
         return belief
     changes = np.diff(np.eye(len(belief.mean))[known], axis=0)
