@@ -1,13 +1,19 @@
-"""Claim-level reserving, on Gabrielli and Wüthrich's simulated claim histories.
+"""Claim-level reserving, on simulated claims.
 
 python benchmarks/claims.py booster     against one made of scikit-learn trees
-python benchmarks/claims.py valuation
+python benchmarks/claims.py valuation   single claims and totals, with and without their statuses
+python benchmarks/claims.py years       the same at the other valuation years; no Spark
+python benchmarks/claims.py ledger      a motor book's ledger, with and without its case reserves
+python benchmarks/claims.py coverage    how often the range holds what is paid; no Spark
+python benchmarks/claims.py study       by fold and on a later year
 python benchmarks/claims.py search      the study, with all 63 subsets of modifiers
-python benchmarks/claims.py large       a valuation of 3 million claims
+python benchmarks/claims.py large       a valuation of 90 copies of the claims
 """
 
+import json
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -18,16 +24,18 @@ from threadpoolctl import threadpool_limits
 
 from harness import DATA, memory_peaks, timed
 from lossml_jobs.configuration import load
-from lossml_spark import Warehouse, get_spark
+from lossml_spark import ClaimReserving, Warehouse, get_spark
+from lossml_spark.reserving.claims.handling import Handling
 from lossml_udfs.claims import booster
 from lossml_udfs.claims.data import Data
 
 FILE = DATA / "simulated_claim_histories.parquet"
+FEATURES, CATEGORICAL = ["LoB", "age", "inj_part", "cc", "RepDel", "AQ"], ["LoB", "cc"]
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 
 def against_scikit_learn() -> None:
     """The slides' settings: 1,000 stages, depth 5, one-claim leaves, RepDel as the modifier."""
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
     from oracles.varying_coefficients import fitted_values
 
     claims, rules = pd.read_parquet(FILE).sort_values("RepDel"), booster.Rules(min_leaf=1)
@@ -81,6 +89,120 @@ def run_job(*changes: str) -> None:
             )
 
 
+def errors(reserve: np.ndarray, later: np.ndarray) -> dict[str, float]:
+    miss = reserve - later
+    return {
+        "share of paid": reserve.sum() / later.sum(),
+        "negative": np.mean(reserve < 0),
+        "rmse": np.sqrt(np.mean(miss**2)),
+        "mae": np.abs(miss).mean(),
+    }
+
+
+def compare(fits: dict[str, dict], later: pd.Series, *sources: object) -> None:
+    """Each fit's claims against what they later paid, beside the regressions' own figures."""
+    found = {}
+    for name, settings in fits.items():
+        seconds, model = timed(ClaimReserving(**settings).fit, *sources)
+        totals = model.summary.tables["totals"]
+        print(f"\n{name}: {seconds:.0f} s", totals.tail(3).T.to_string(), sep="\n")
+        print(*model.summary.notes, model.summary.checks[["name", "level"]].T.to_string(), sep="\n")
+        reserve = model.reserves.toPandas().set_index("claim_id")["reserve"]
+        paid = later.rename(str).reindex(reserve.index, fill_value=0).to_numpy(float)
+        if not found:
+            plain = type(model).from_json(
+                json.dumps(json.loads(model.to_json()) | {"weights": None})
+            )
+            key = settings["columns"].get("claim_id", "claim_id")
+            own = plain.transform(*sources).toPandas().set_index(key)["reserve"].rename(str)
+            found["regressions alone"] = errors(own[reserve.index].to_numpy(), paid)
+        found[name] = errors(reserve.to_numpy(), paid)
+        band = pd.qcut(reserve.rank(method="first"), [0, 0.5, 0.8, 0.95, 0.99, 1], precision=0)
+        print(reserve.to_frame().assign(paid=paid).groupby(band, observed=True).mean().round().T)
+    print(pd.DataFrame(found).T.round(3).to_string())
+
+
+def valuation() -> None:
+    claims = pd.read_parquet(FILE).set_index("ClNr")
+    payments = claims.filter(like="Pay")
+    later = (payments * (claims["AY"].to_numpy()[:, None] + np.arange(12) > 2005)).sum(axis=1)
+    example = tomllib.loads((DATA.parent / "examples/claim_histories.toml").read_text())
+    settings = {key: own for key, own in example["claim_reserve"].items() if key != "claims"}
+    with_status = settings | {"is_open": list(claims.filter(like="Open"))}
+    compare({"payments": settings, "statuses too": with_status}, later, str(FILE))
+
+
+def ledger() -> None:
+    """Valued at the end of 2019. The ledger runs five years on, and all that it paid counts."""
+    claims, rows = (DATA / f"simulated_long_tail_{n}.parquet" for n in ("claims", "transactions"))
+    moves = pd.read_parquet(rows)
+    is_later = pd.to_datetime(moves["transaction_date"]).dt.year > 2019
+    columns = {
+        "origin": "claim_date",
+        "report_date": "report_date",
+        "payment_date": "transaction_date",
+        "amount": "paid",
+    }
+    status = columns | {"claim_status": "claim_status"}
+    mapped = {
+        "payments": columns,
+        "statuses too": status,
+        "case reserves too": status | {"case_reserve": "case_reserve"},
+    }
+    settings = {"features": ["claim_type"], "modifiers": ["claim_type"], "as_of_year": 2019}
+    fits = {name: settings | {"columns": own} for name, own in mapped.items()}
+    compare(fits, moves[is_later].groupby("claim_id")["paid"].sum(), str(claims), str(rows))
+
+
+def histories():
+    from claim_books import Developed
+
+    claims = pd.read_parquet(FILE).astype(int)
+    return Developed(
+        claims[FEATURES].astype(dict.fromkeys(CATEGORICAL, str)),
+        claims["AY"].to_numpy(),
+        claims["RepDel"].to_numpy(),
+        claims.filter(like="Pay").to_numpy(float),
+        claims.filter(like="Open").to_numpy(bool),
+    )
+
+
+def years() -> None:
+    from claim_books import value
+
+    book, found = histories(), {}
+    for year in range(1997, 2008):
+        plain, status = (
+            value(book, year, Handling(known), modifiers=[4]) for known in (None, "by year")
+        )
+        found[year, "regressions alone"] = errors(plain.regression, plain.later)
+        found[year, "payments"] = errors(plain.reserve, plain.later)
+        found[year, "statuses too"] = errors(status.reserve, status.later)
+    print(pd.DataFrame(found).T.round(3).to_string())
+
+
+def coverage() -> None:
+    from claim_books import simulate, value
+
+    whole = histories()
+    lot = np.random.default_rng(0).integers(0, 8, len(whole.origin))
+    books = {
+        "200 new books": [(simulate(4000, seed), 2024, [0]) for seed in range(1000, 1200)],
+        "8 parts of the file, at 5 years": [
+            (whole.only(lot == part), year, [4]) for part in range(8) for year in range(2001, 2006)
+        ],
+    }
+    for name, own in books.items():
+        for handling in (Handling(), Handling("by year")):
+            sides = []
+            for book, year, modifiers in own:
+                found = value(book, year, handling, modifiers=modifiers, bootstrap=30)
+                total = found.totals.iloc[-1]
+                sides.append([found.all_later < total.total_p05, found.all_later > total.total_p95])
+            below, above = np.mean(sides, axis=0)
+            print(f"{name}, {handling}: {below:.1%} below the range and {above:.1%} above")
+
+
 def large() -> None:
     spark = get_spark()
     with tempfile.TemporaryDirectory() as folder:
@@ -94,7 +216,11 @@ def large() -> None:
 if __name__ == "__main__":
     {
         "booster": against_scikit_learn,
-        "valuation": run_job,
+        "valuation": valuation,
+        "years": years,
+        "ledger": ledger,
+        "coverage": coverage,
+        "study": lambda: run_job("mode=study", "as_of_year=2016"),
         "search": lambda: run_job("mode=study", "modifiers=search", "as_of_year=2016"),
         "large": large,
     }[sys.argv[1]]()

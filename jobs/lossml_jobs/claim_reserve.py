@@ -2,16 +2,30 @@
 
 from typing import Literal
 
+import pandas as pd
+
 from lossml_jobs.job import Job, Outcome, publish, publish_model
 from lossml_spark import ClaimReserving, Source
-from lossml_spark.core.formatting import counted
+from lossml_spark.core.formatting import counted, listing
 from lossml_spark.reserving.claims.estimator import STUDY
 from lossml_spark.warehouse.run import Run
+
+_SHOWN = [
+    "origin",
+    "claims",
+    "reserve",
+    "reopened",
+    "unreported",
+    "total",
+    "total_p05",
+    "total_p95",
+    "chain_ladder",
+]
 
 
 class ClaimReserveJob(ClaimReserving, Job):
     section = "claim_reserve"
-    purpose = "Estimate a reserve for each reported claim."
+    purpose = "Estimate a reserve for each reported claim, and for those to come."
 
     claims: Source
     dated_payments: Source | None = None
@@ -38,12 +52,27 @@ class ClaimReserveJob(ClaimReserving, Job):
         model = self.fit(self.claims, self.dated_payments)
         publish_model(run, model, {"reserves": model.reserves}, {"reserves": "claim_reserves"})
         totals = model.summary.tables["totals"]
-        total = totals.iloc[-1]
+        return Outcome(self._headline(totals), _shown(totals), model.summary.findings)
+
+    def _headline(self, totals: pd.DataFrame) -> str:
+        total = totals.drop(columns="origin").iloc[-1]
         headline = (
             f"A reserve of {total['reserve']:,.0f} for {counted(total['claims'], 'claim')} "
             f"reported by the end of {self.as_of_year}."
         )
-        shown = totals.assign(origin=[*totals["origin"][:-1].astype(int).astype(str), "total"])
-        if not totals["later_paid"].any():
-            shown = shown.drop(columns="later_paid")
-        return Outcome(headline, shown.dropna(axis=1, how="all"), model.summary.findings)
+        more = {"reopened": "closed claims", "unreported": "unreported claims"}
+        parts = [f"{total[c]:,.0f} for {words}" for c, words in more.items() if abs(total[c]) >= 1]
+        if not parts:
+            return headline
+        return (
+            f"{headline} With {listing(parts)}, the total is {total['total']:,.0f} "
+            f"(5% to 95%: {total['total_p05']:,.0f} to {total['total_p95']:,.0f})."
+        )
+
+
+def _shown(totals: pd.DataFrame) -> pd.DataFrame:
+    origin = [*totals["origin"][:-1].astype(int).astype(str), "total"]
+    shown = totals[_SHOWN].assign(origin=origin)
+    if totals["later_paid"].any():
+        shown = shown.join(totals[["later_paid", "later_paid_unreported"]])
+    return shown.dropna(axis=1, how="all")

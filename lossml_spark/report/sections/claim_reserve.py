@@ -11,6 +11,11 @@ from lossml_spark.report.results import Results
 from lossml_spark.report.section import Section
 
 _AGES, _MOST_MODIFIERS, _MOST_TICKS = 3, 3, 8
+_LINES = {
+    "reserve": ("reported claims", BLUE),
+    "reopened": ("closed claims", canvas.GREY),
+    "unreported": ("unreported claims", canvas.COLOURS[5]),
+}
 
 
 def reserves(results: Results) -> Chart | None:
@@ -20,18 +25,28 @@ def reserves(results: Results) -> Chart | None:
     totals = totals.dropna(subset="origin")
     origin = totals["origin"].astype(int)
     figure, (axes,) = panels()
-    axes.bar(origin, totals["reserve"], color=BLUE, label="reserve")
-    axes.vlines(origin, totals["reserve_p05"], totals["reserve_p95"], color=INK, label="5% to 95%")
+    top = 0.0
+    for column, (words, colour) in _LINES.items():
+        if column in totals and totals[column].any():
+            amount = totals[column].fillna(0)
+            axes.bar(origin, amount, bottom=top, color=colour, label=words)
+            top += amount
+    whole = "total" if "total" in totals else "reserve"  # earlier runs have only the reserve
+    axes.vlines(
+        origin, totals[f"{whole}_p05"], totals[f"{whole}_p95"], color=INK, label="5% to 95%"
+    )
     axes.plot(origin + 0.2, totals["chain_ladder"], "D", color=ORANGE, label="chain ladder")
     if totals["later_paid"].sum() > 0:
-        axes.plot(origin - 0.2, totals["later_paid"], "o", color=GREEN, label="later paid")
+        later = totals.filter(like="later_paid").sum(axis=1).where(totals["later_paid"].notna())
+        axes.plot(origin - 0.2, later, "o", color=GREEN, label="later paid")
     canvas.whole_numbers(axes.xaxis)
     canvas.amounts(axes.yaxis)
     canvas.legend(axes, loc="upper left")
     name_axes(axes, "Origin", "Reserve")
     caption = (
-        "The range is the error in the expected reserve. The chain ladder also allows for claims "
-        "not yet reported."
+        "The range is of what will be paid, with claims independent of each other."
+        if whole == "total"
+        else "The range is the error in the expected reserve, which is for reported claims alone."
     )
     return Chart("Reserves by origin", caption, figure)
 

@@ -15,6 +15,14 @@ from lossml_spark.evaluation.splits import uniform
 from lossml_spark.experience.bins import SAMPLE_ROWS, bin_edges
 from lossml_spark.experience.triangles.coverage import check_reach, reach_of
 from lossml_spark.experience.triangles.periods import MONTH_END, Day
+from lossml_spark.reserving.claims.handling import (
+    Handling,
+    check_ties,
+    check_unmapped,
+    ledger_states,
+    read_handling,
+    year_end_states,
+)
 from lossml_spark.reserving.claims.settings import ClaimSettings
 from lossml_spark.sources.accounts import REASON, REMARK, Amount, Measures, usable
 from lossml_spark.sources.claims import repeated_claim_id
@@ -33,9 +41,10 @@ class View:
     """A table of claims, seen at the end of a year. Nothing in it but `later` knows the future."""
 
     table: Table
-    values: dict[str, Column]  # f0, f1, ..., origin, delay, age, paid and later
+    values: dict[str, Column]  # f0, f1, ..., origin, delay, age, paid, later, and the handling
     checks: list[Fault]
     unseen: Fault  # claims that take no part
+    handling: Handling
 
 
 def view(
@@ -65,9 +74,11 @@ def view(
         values[f"f{i}"] = feature.value(table)
         checks += feature.required(table)
     if as_of is not None:
-        return View(table, values, checks, (origin + delay > as_of, "not reported by as_of_year"))
+        handling, states, faults = read_handling(table, settings, origin, delay, last + 1, as_of)
+        unseen = (origin + delay > as_of, "not reported by as_of_year")
+        return View(table, values | states, checks + faults, unseen, handling)
     immature = table.blank(payments[-1]) | (origin + last > (settings.as_of_year or 10_000))
-    return View(table, values, checks, (immature, "not fully developed"))
+    return View(table, values, checks, (immature, "not fully developed"), Handling())
 
 
 def _dates(table: Table, settings: ClaimSettings) -> tuple[Column, Column, list[Fault]]:
@@ -92,7 +103,10 @@ def with_payments(
     as_of: int | None,
     ages: int | None = None,
 ) -> tuple[Table, list[str]]:
-    """Pivot dated payments into a column for each age. A year with no payment is zero."""
+    """Pivot dated payments into a column for each age. A year with no payment is zero.
+
+    A valuation also takes the ledger's statuses and case reserves.
+    """
     columns = settings.columns
     payments = open_table(
         dated, "payments", columns.claim_id, [columns.payment_date, columns.amount]
@@ -100,10 +114,12 @@ def with_payments(
     payments.require("columns.claim_id", *columns.claim_id)
     year, readable = payments.year(*payments.require("columns.payment_date", columns.payment_date))
     amount = payments.number(*payments.require("columns.amount", columns.amount))
+    states, state_checks = ledger_states(payments, settings)
     checks = [
         *payments.key_checks(columns.claim_id),
         readable,
-        *payments.number_checks(columns.amount),
+        *payments.number_checks(columns.amount, required=not states),
+        *state_checks,
     ]
     origin = _dates(table, settings)[0]
     origins = table.frame.groupBy(table.one_key(columns.claim_id).alias("_id")).agg(
@@ -113,7 +129,8 @@ def with_payments(
         "_id": payments.one_key(columns.claim_id),
         "year": year,
         "date": payments.date(columns.payment_date),
-        "amount": amount,
+        "amount": F.coalesce(amount, F.lit(0.0)) if states else amount,
+        **states,
         REASON: payments.reason(checks),
         ROW: payments.row(),
     }
@@ -134,8 +151,13 @@ def with_payments(
     first_origin = origins.agg(F.min("origin")).collect()[0][0]
     ages = ages or min(last_year - first_origin, settings.max_age) + 1
     names = [f"payment at age {age}" for age in range(ages)]
+    if as_of is not None:
+        check_unmapped(payments, settings, screening.findings)
+        if "case" in states:
+            check_ties(payments.name, accepted, screening.findings)
     sums = accepted.groupBy("_id").agg(
-        *(F.sum(F.when(lag == i, F.col("amount"))).alias(n) for i, n in enumerate(names))
+        *(F.sum(F.when(lag == i, F.col("amount"))).alias(n) for i, n in enumerate(names)),
+        *([] if as_of is None else year_end_states(list(states), ages, as_of)),
     )
     filled = {
         n: F.when(origin + i <= last_year, F.coalesce(col(n), F.lit(0.0)))
@@ -178,6 +200,9 @@ class Book:
     ages: int  # those that some claim has reached
     columns: int  # of payments
     screening: Screening
+    unseen: DataFrame  # the origin and later payments of the claims that are left out
+    handling: Handling
+    has_delays: bool
 
 
 def read_book(
@@ -197,11 +222,14 @@ def read_book(
     )
     if dated is not None:
         table, payments = with_payments(table, dated, settings, screening, as_of)
-    if as_of is not None and not (columns.report_delay or columns.report_date):
-        screening.findings.note(
-            "With no report_delay or report_date, every claim is taken as reported in its origin "
-            "year."
-        )
+    has_delays = bool(columns.report_delay or columns.report_date)
+    if as_of is not None:
+        check_unmapped(table, settings, screening.findings)
+        if not has_delays:
+            screening.findings.note(
+                "With no report_delay or report_date, every claim is taken as reported in its "
+                "origin year, and there is no line for unreported claims."
+            )
     seen = view(table, features, payments, settings, as_of)
     marked = table.frame.select(
         table.one_key(columns.claim_id).alias("claim_id"),
@@ -238,6 +266,9 @@ def read_book(
         oldest + 1,
         len(payments),
         screening,
+        accepted.where(F.col(REMARK).isNotNull()).select("origin", "later"),
+        seen.handling,
+        has_delays,
     )
 
 

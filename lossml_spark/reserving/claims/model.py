@@ -15,6 +15,7 @@ from lossml_spark.core.errors import InputError
 from lossml_spark.core.extras import require_extra
 from lossml_spark.core.findings import Summary
 from lossml_spark.core.frames import col
+from lossml_spark.reserving.claims.handling import Handling
 from lossml_spark.reserving.claims.histories import View, view, with_payments
 from lossml_spark.reserving.claims.settings import ClaimSettings
 from lossml_spark.sources.features import Feature, fallback
@@ -24,12 +25,17 @@ from lossml_spark.sources.table import Table
 from lossml_spark.warehouse.models import Scored, StoredModel
 from lossml_udfs.arrays import Ints
 from lossml_udfs.claims.booster import Ensemble
-from lossml_udfs.claims.histories import Encoding, Histories, Standing
+from lossml_udfs.claims.histories import Encoding
+from lossml_udfs.claims.reserver import Reserver
 from lossml_udfs.claims.valuation import Chain
+from lossml_udfs.claims.weights import Weights
 
 
 class ClaimReserveModel(StoredModel):
-    """`summary` has the valuation's totals and coefficients, and is not saved."""
+    """`summary` has the valuation's totals and coefficients, and is not saved.
+
+    A model that was saved without weights gives the regressions' own figures.
+    """
 
     kind = "claim_reserve"
     score_options = ("dated_payments", "as_of_year")
@@ -43,11 +49,14 @@ class ClaimReserveModel(StoredModel):
         chain: Chain,
         summary: Summary | None = None,
         claims: DataFrame | None = None,
+        *,
+        weights: Weights | None = None,
+        handling: Handling | None = None,
     ) -> None:
         self.settings, self.fit_summary = settings, summary
         self._encodings, self._modifiers, self._chain = encodings, modifiers, chain
         self._features = [Feature(one.name, one.levels is None) for one in encodings]
-        self._claims = claims
+        self._claims, self._weights, self._handling = claims, weights, handling or Handling()
 
     def transform(
         self, claims: Input, dated_payments: Input | None = None, *, as_of_year: int | None = None
@@ -89,33 +98,26 @@ class ClaimReserveModel(StoredModel):
         return Scored(table, self.transform(table, **options), F.when(is_faulty, why_not))
 
     def _term_names(self) -> list[str]:
-        return ["term_constant", *(f"term_{one.name}" for one in self._encodings), "term_payments"]
+        features = [f"term_{one.name}" for one in self._encodings]
+        case = ["term_case_reserve"] if self._handling.case else []
+        return ["term_constant", *features, "term_payments", *case]
 
     def _valued(self, values: Mapping[str, Column], usable: Column) -> Column:
-        encodings, modifiers, chain, names = (
-            self._encodings,
-            self._modifiers,
-            self._chain,
-            self._term_names(),
-        )
-        ages, fixed = len(chain.models) + 1, [1, *(len(one.terms) for one in encodings)]
-        belongs = np.repeat(np.eye(len(names)), [*fixed, ages], axis=0)
+        reserver = Reserver(self._encodings, self._modifiers, self._chain)
+        weights, names = self._weights, self._term_names()
 
         def reserve(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             for batch in batches:
-                terms, rows = (
-                    np.full((len(batch), len(names)), np.nan),
-                    batch["usable"].to_numpy(bool),
-                )
-                if rows.any():
-                    own = Histories.of(batch[rows].assign(batch=0), encodings)
-                    standing = Standing(
-                        own.x.toarray()[:, : len(belongs)], own.age, own.bins[:, modifiers]
+                terms = np.full((len(batch), len(names)), np.nan)
+                if (rows := batch["usable"].to_numpy(bool)).any():
+                    own = batch[rows]
+                    found = (
+                        reserver.terms(own, weights) if weights else reserver.regression_terms(own)
                     )
-                    terms[rows] = chain.terms(standing) @ belongs
+                    terms[rows] = found[:, : len(names)]
                 yield pd.DataFrame(terms, columns=names).assign(reserve=terms.sum(axis=1))
 
-        needed = ["age", "delay", "paid", *(f"f{i}" for i in range(len(encodings)))]
+        needed = [name for name in values if name not in ("claim_id", "origin", "later", "case")]
         given = F.struct(usable.alias("usable"), *(values[name].alias(name) for name in needed))
         result = T.StructType([T.StructField(name, T.DoubleType()) for name in ["reserve", *names]])
         return F.pandas_udf(reserve, result)(given).alias("_valued")  # type: ignore[call-overload]
@@ -138,7 +140,13 @@ class ClaimReserveModel(StoredModel):
             )
         elif not payments:
             raise InputError("This model was fitted on dated payments: give dated_payments too.")
-        return view(table, self._features, payments, settings, as_of)
+        seen = view(table, self._features, payments, settings, as_of)
+        if seen.handling != self._handling:
+            raise InputError(
+                f"{table.name}: the status and case reserve must be where they were for the fit, "
+                "in the claims or in dated_payments."
+            )
+        return seen
 
     def _state(self) -> dict[str, Any]:
         return {
@@ -146,13 +154,22 @@ class ClaimReserveModel(StoredModel):
             "encodings": [asdict(one) for one in self._encodings],
             "modifiers": self._modifiers,
             "ages": [model.to_dict() for model in self._chain.models],
+            "weights": self._weights and self._weights.to_dict(),
+            "handling": asdict(self._handling),
         }
 
     @classmethod
     def _from_state(cls, state: Mapping[str, Any]) -> Self:
         encodings = [Encoding(**one) for one in state["encodings"]]
         chain = Chain([Ensemble.from_dict(model) for model in state["ages"]])
-        return cls(ClaimSettings(**state["settings"]), encodings, state["modifiers"], chain)
+        return cls(
+            ClaimSettings(**state["settings"]),
+            encodings,
+            state["modifiers"],
+            chain,
+            weights=Weights.from_dict(state["weights"]) if state.get("weights") else None,
+            handling=Handling(**state.get("handling", {})),
+        )
 
 
 def coefficient_table(

@@ -19,6 +19,9 @@ class HistoryColumns(Settings):
     report_date: str | None = None
     payment_date: str = "payment_date"
     amount: str = "amount"
+    claim_status: str | None = None
+    close_date: str | None = None
+    case_reserve: str | None = None
 
 
 class Boosting(Settings):
@@ -34,10 +37,13 @@ class Boosting(Settings):
 
 class ClaimSettings(Settings):
     payments: Names | None = None
+    is_open: Names | None = None
+    case_reserves: Names | None = None
     features: Names
     categorical: list[str] = []
     modifiers: Literal["search"] | Names
     as_of_year: int | None = None
+    test_year: int | None = None
     max_age: Annotated[int, Field(ge=1, le=99)] = 99
     boosting: Boosting = Boosting()
     bootstrap: Annotated[int, Field(ge=0, le=10_000)] = 100
@@ -63,6 +69,33 @@ class ClaimSettings(Settings):
         if self.columns.report_delay and self.columns.report_date:
             raise ValueError("give columns.report_delay or columns.report_date, not both")
         return self
+
+    @model_validator(mode="after")
+    def _one_for_each_year(self) -> Self:
+        columns = self.columns
+        others = {
+            "is_open": columns.claim_status or columns.close_date,
+            "case_reserves": columns.case_reserve,
+        }
+        for key, other in others.items():
+            if (names := getattr(self, key)) is None:
+                continue
+            if len(names) != len(self.payments or []):
+                raise ValueError(f"{key} needs one column for each of payments")
+            if other:
+                raise ValueError(f"give {key} or the column {other}, not both")
+            for name in set(self.features) & set(names):
+                raise ValueError(
+                    f"{name} is in {key}, so as a feature it would give the future away"
+                )
+        return self
+
+    @property
+    def has_handling(self) -> bool:
+        """Whether any status or case reserve is mapped."""
+        columns = self.columns
+        mapped = (columns.claim_status, columns.close_date, columns.case_reserve)
+        return any([self.is_open, self.case_reserves, *mapped])
 
     @property
     def rules(self) -> Rules:

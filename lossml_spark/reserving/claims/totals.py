@@ -1,104 +1,134 @@
 """A valuation's totals by origin, beside the chain ladder and what was later paid."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from lossml_spark.core.findings import Findings
-from lossml_spark.core.formatting import listing, money
+from lossml_spark.reserving.claims.handling import Handling, Known
 from lossml_spark.reserving.claims.histories import Book
-from lossml_spark.reserving.claims.settings import ClaimSettings
+from lossml_spark.reserving.claims.weighing import Weighed
 from lossml_udfs.arrays import Floats
+from lossml_udfs.claims.ranges import Uncertainty, five_to_ninety_five, unreported, with_total
 from lossml_udfs.claims.study import BOOSTER
+from lossml_udfs.review.links import ratio
 from lossml_udfs.triangles.mack import chain_ladder
 from lossml_udfs.triangles.triangle import Triangle
 
-_FAR_FROM_PAID = 0.25
 
-
-def by_origin(book: Book, samples: Floats, linear: Floats) -> pd.DataFrame:
-    """`samples` has the reserve by age reached: first of the claims, then of each bootstrap."""
-    later = sum((F.col("later")[age] for age in range(book.columns)), F.lit(0.0))
-    sums = [F.sum(F.col("paid")[age]).alias(str(age)) for age in range(book.ages)]
-    found = (
-        book.frame.groupBy("origin", "age")
-        .agg(
-            F.count("*").alias("claims"),
-            F.when(F.count(later) == F.count("*"), F.sum(later)).alias("later"),
-            *sums,
-        )
-        .toPandas()
-        .sort_values("origin", ignore_index=True)
-    )
+def by_origin(book: Book, weighed: Weighed, samples: Floats, linear: Floats) -> pd.DataFrame:
+    """`linear`, and each bootstrap sample of the regressions, has the reserve by age reached."""
+    found = _payments(book)
     age, origin = found["age"].to_numpy(int), found["origin"].to_numpy(int)
     paid = found[[str(lag) for lag in range(book.ages)]].to_numpy(float)
     ladder = chain_ladder(
         Triangle(np.where(np.arange(book.ages) <= age[:, None], paid, np.nan), False)
     )
+    others = {
+        "linear": with_total(linear[age]),
+        "chain_ladder": ladder.reserve,
+        "chain_ladder_sd": ladder.error,
+        "later_paid": with_total(found["later"].to_numpy(float)),
+        "later_paid_unreported": with_total(_paid_when_reported(book, origin)),
+    }
+    return lines(weighed, samples, book.handling, has_delays=book.has_delays).assign(**others)
 
-    def with_total(values: Floats) -> Floats:
-        return np.concatenate([values, values.sum(axis=-1, keepdims=True)], axis=-1)
 
-    reserve, *others = with_total(samples[:, age])
-    low, high = np.quantile(others, [0.05, 0.95], axis=0) if others else (np.nan, np.nan)
+def lines(
+    weighed: Weighed, samples: Floats, handling: Handling, *, has_delays: bool
+) -> pd.DataFrame:
+    """The reserves for reported, closed and unreported claims, and their ranges."""
+    groups = weighed.groups.assign(
+        open=lambda own: own["claims"] * own["open_now"],
+        case=lambda own: own["case"] * own["open_now"],
+        ultimate=lambda own: own["paid"] + own["reserve"] + own["reopened"],
+    )
+    ages = groups.groupby("origin")["age"].first()
+    age, delays = ages.to_numpy(int), range(ages.max() + 1)
+    sums = {name: own.to_numpy(float) for name, own in groups.groupby("origin").sum().items()}
+
+    def to_come(name: str) -> tuple[Floats, Floats]:
+        if not has_delays:
+            return np.full(len(age) + 1, np.nan), np.zeros(len(age) + 1)
+        table = groups.pivot_table(name, "origin", "delay", "sum", fill_value=0)
+        return unreported(table.reindex(columns=delays, fill_value=0).to_numpy(float), age)
+
+    def where_known(name: str, known: Known) -> Floats | float:
+        return with_total(sums[name]) if known else np.nan
+
+    late, late_variance = to_come("ultimate")
+    reserve, reported = with_total(sums["reserve"]), sums["reserve"] + sums["reopened"]
+    total = with_total(reported) + (late if has_delays else 0)
+
+    is_held = (sums["open"] > 0) | (reported != 0)
+    uncertainty = Uncertainty(weighed.surprises, age, sums["open"], samples[:, age] * is_held)
+    # An error in the reported claims' cost carries over to the unreported, which are a share of it.
+    growth = 1 + np.nan_to_num(ratio(late[:-1], sums["ultimate"]))
+    variance = uncertainty.variance(reported, growth) + np.nan_to_num(late_variance)
+    low, high = five_to_ninety_five(reserve, uncertainty.variance(sums["reserve"]))
+    total_low, total_high = five_to_ninety_five(total, variance)
     table = {
-        "origin": pd.array([*origin, None], "Int64"),
-        "claims": with_total(found["claims"].to_numpy()),
-        "paid": ladder.latest,
+        "origin": pd.array([*ages.index, None], "Int64"),
+        "claims": with_total(sums["claims"]).astype(int),
+        "open_claims": where_known("open", handling.status or handling.case),
+        "paid": with_total(sums["paid"]),
+        "case_reserve": where_known("case", handling.case),
         "reserve": reserve,
         "reserve_p05": low,
         "reserve_p95": high,
-        "linear": with_total(linear[age]),
-        "chain_ladder": ladder.reserve,
-        "later_paid": with_total(found["later"].to_numpy(float)),
+        "reopened": where_known("reopened", handling.status or handling.case),
+        "unreported_claims": to_come("claims")[0],
+        "unreported": late,
+        "total": total,
+        "total_sd": np.sqrt(variance),
+        "total_p05": total_low,
+        "total_p95": total_high,
+        "regression": with_total(sums["regression"]),
     }
     return pd.DataFrame(table)
 
 
+def on_reported_claims(table: pd.DataFrame) -> pd.Series:
+    """The figure to hold against `later_paid`."""
+    return table["reserve"] + table["reopened"].fillna(0)
+
+
 def figures(table: pd.DataFrame) -> dict[tuple[str, str], dict[str, float]]:
-    total, found = table.drop(columns="origin").iloc[-1], {}
-    columns = {BOOSTER: "reserve", "linear": "linear", "chain_ladder": "chain_ladder"}
-    for model, column in columns.items():
-        found[model, "train"] = {"reserve": total[column]}
-        if total["later_paid"] > 0:
+    """Each model is scored on the claims that it reserves for."""
+    later, found = table["later_paid"], {}
+    all_later = later + table["later_paid_unreported"].fillna(0)
+    models = {
+        BOOSTER: (on_reported_claims(table), later),
+        "linear": (table["linear"], later),
+        "with_unreported": (table["unreported"] + on_reported_claims(table), all_later),
+        "chain_ladder": (table["chain_ladder"], all_later),
+    }
+    if table["unreported"].isna().all():
+        del models["with_unreported"]
+    for model, (reserve, paid) in models.items():
+        found[model, "train"] = {"reserve": reserve.iloc[-1]}
+        if paid.iloc[-1] > 0:
             found[model, "test"] = {
-                "reserve_to_paid": total[column] / total["later_paid"],
-                "origin_absolute_error": (table[column] - table["later_paid"])[:-1].abs().sum(),
+                "reserve_to_paid": reserve.iloc[-1] / paid.iloc[-1],
+                "origin_absolute_error": (reserve - paid)[:-1].abs().sum(),
             }
     return found
 
 
-def tell(
-    findings: Findings,
-    table: pd.DataFrame,
-    ages: int,
-    stages: Sequence[int],
-    settings: ClaimSettings,
-) -> None:
-    total = table.drop(columns="origin").iloc[-1]
-    findings.note(
-        "Claims not yet reported are not included. The chain ladder's factors do include them.",
-        f"Reserves run to age {ages - 1}: there is no tail. "
-        f"Boosting took {listing(stages, most=ages)} stages, from the first age to the last.",
-        "The range is the error in the expected reserve. What is paid will vary by more.",
-    )
-    if settings.boosting.loss != "squared":
-        findings.warn(
-            "robust_loss",
-            total["reserve"] - total["linear"],
-            f"The {settings.boosting.loss} loss discounts large payments, so it under-reserves. "
-            f'The linear model gives {money(total["linear"])}: set boosting.loss = "squared".',
-        )
-    if total["later_paid"] > 0:
-        share = total["reserve"] / total["later_paid"]
-        findings.check(
-            "later_paid",
-            share,
-            f"These claims later paid {total['later_paid']:,.0f}: "
-            f"the reserve is {share:.1%} of that.",
-            warn=abs(share - 1) > _FAR_FROM_PAID,
-            advice="Check that the later payments are complete, and compare the chain ladder.",
-            tell=True,
-        )
+def _later(book: Book) -> Column:
+    """The sum of later payments, if every one of them is known."""
+    later = sum((F.col("later")[age] for age in range(book.columns)), F.lit(0.0))
+    return F.when(F.count(later) == F.count("*"), F.sum(later)).alias("later")
+
+
+def _payments(book: Book) -> pd.DataFrame:
+    sums = [F.sum(F.col("paid")[age]).alias(str(age)) for age in range(book.ages)]
+    found = book.frame.groupBy("origin", "age").agg(_later(book), *sums)
+    return found.toPandas().sort_values("origin", ignore_index=True)
+
+
+def _paid_when_reported(book: Book, origins: Floats) -> Floats:
+    """Unknown, where the source ends with the claims that had been reported."""
+    found = book.unseen.groupBy("origin").agg(_later(book)).toPandas().set_index("origin")["later"]
+    otherwise = 0.0 if found.index.isin(origins).any() else np.nan
+    return found.astype(float).reindex(origins, fill_value=otherwise).to_numpy()

@@ -55,13 +55,17 @@ def cross_validate(
     models: Sequence[tuple[str, tuple[int, ...]]],
     ages: Sequence[int],
     settings: ClaimSettings,
+    year: int | None = None,
 ) -> pd.DataFrame:
-    """A row for each model, set of modifiers and age, with the means over its test claims."""
+    """A row for each model, set of modifiers and age, with the means over its test claims.
+
+    With a `year` there is one fold: that origin's claims, predicted from those before it.
+    """
     trials = [
-        study.Trial(*model, age, fold)
+        study.Trial(*model, age, fold, year)
         for model in models
         for age in ages
-        for fold in range(study.FOLDS)
+        for fold in range(study.FOLDS if year is None else 1)
     ]
     spark, rules = claims.sparkSession, settings.rules
     slots = task_slots(spark)
@@ -78,8 +82,14 @@ def cross_validate(
     keys = pd.DataFrame(
         [(t.model, t.modifiers, t.age) for t in trials], columns=["model", "modifiers", "age"]
     )
-    table = keys.join(pd.DataFrame(sums)).groupby([*keys.columns], sort=False, as_index=False).sum()
-    means = ["mse", "mae", "mean_actual", "mean_predicted"]
+    return over_folds(keys.join(pd.DataFrame(sums)))
+
+
+def over_folds(folds: pd.DataFrame) -> pd.DataFrame:
+    """Means from each fold's sums. One fold's error in the mean does not offset another's."""
+    folds = folds.assign(mean_reserve_error=(folds["mean_predicted"] - folds["mean_actual"]).abs())
+    table = folds.groupby(["model", "modifiers", "age"], sort=False, as_index=False).sum()
+    means = ["mse", "mae", "mean_actual", "mean_predicted", "mean_reserve_error"]
     return table.assign(**table[means].div(table["claims"], axis=0))
 
 

@@ -5,13 +5,13 @@ age and were reported before it. The study predicts all that is still to be paid
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lossml_udfs.arrays import Floats, Ints
+from lossml_udfs.arrays import Bools, Floats, Ints
 from lossml_udfs.claims.data import Data, distinct_cells
 
 BATCHES = 30  # random lots of claims, dealt into folds and drawn for the bootstrap
@@ -79,12 +79,13 @@ class Histories:
     delay: Ints
     batch: Ints
     whole_future: bool
+    origin: Ints
 
     @classmethod
     def of(
         cls, rows: pd.DataFrame, encodings: Sequence[Encoding], whole_future: bool = False
     ) -> "Histories":
-        """From the columns f0, f1, ..., paid, age, delay and batch."""
+        """From the columns f0, f1, ..., paid, age, delay, batch and perhaps origin."""
         features = [(one, rows[f"f{i}"]) for i, one in enumerate(encodings)]
         fixed = [
             sparse.csr_array(np.ones((len(rows), 1))),
@@ -93,7 +94,13 @@ class Histories:
         x = sparse.hstack([*fixed, sparse.csr_array(np.stack(rows["paid"]))], format="csr")
         bins = np.column_stack([one.bins(values) for one, values in features]).astype(np.uint8)
         age, delay, batch = (rows[name].to_numpy(int) for name in ("age", "delay", "batch"))
-        return cls(x, sum(part.shape[1] for part in fixed), bins, age, delay, batch, whole_future)
+        origin = rows["origin"].to_numpy(int) if "origin" in rows else np.zeros(len(rows), int)
+        width = sum(part.shape[1] for part in fixed)
+        return cls(x, width, bins, age, delay, batch, whole_future, origin)
+
+    def only(self, rows: Bools) -> "Histories":
+        names = ("x", "bins", "age", "delay", "batch", "origin")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def regression(self, age: int, copies: Ints) -> tuple[sparse.csr_array, Floats, Ints]:
         """x, y and the claim of each row, with each batch taken `copies` times."""

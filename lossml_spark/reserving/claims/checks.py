@@ -1,0 +1,191 @@
+"""What a valuation has to tell, and its totals beside the chain ladder and the case reserves."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+from pyspark.sql import functions as F
+
+from lossml_spark.core.findings import Findings
+from lossml_spark.core.formatting import counted, listing, money
+from lossml_spark.reserving.claims.histories import Book
+from lossml_spark.reserving.claims.settings import ClaimSettings
+from lossml_spark.reserving.claims.totals import on_reported_claims
+
+_FAR = 0.25  # as a share of the figure that it is held against
+_MATERIAL = 0.05
+_NARROW = 0.5  # of Mack's standard error
+_CASE_RATIOS = (0.5, 2.0)
+
+
+def tell(
+    book: Book,
+    table: pd.DataFrame,
+    groups: pd.DataFrame,
+    stages: Sequence[int],
+    settings: ClaimSettings,
+) -> None:
+    findings, handling = book.screening.findings, book.handling
+    total = table.drop(columns="origin").assign(reported=on_reported_claims(table)).iloc[-1]
+    tail = "beyond it there are only the case reserves" if handling.case else "there is no tail"
+    findings.note(
+        f"Reserves run to age {book.ages - 1}: {tail}. "
+        f"Boosting took {listing(stages, most=book.ages)} stages, from the first age to the last.",
+        "The ranges allow for chance and for error in the estimates, with claims independent: "
+        "not for a change in inflation, law or claims handling.",
+    )
+    if handling.status or handling.case:
+        _check_handling(findings, book, total, groups)
+    else:
+        findings.note(
+            "No status or case reserve is mapped, so closed claims get a share of the reserve too: "
+            "set is_open, or columns.claim_status, close_date or case_reserve."
+        )
+    if not handling.has_past:
+        _check_floor(findings, groups)
+    if settings.boosting.loss != "squared" and not handling.has_past:
+        findings.warn(
+            "robust_loss",
+            total["regression"] - total["linear"],
+            f"The {settings.boosting.loss} loss discounts large payments, so it under-reserves. "
+            f'The linear model gives {money(total["linear"])}: set boosting.loss = "squared".',
+        )
+    check_chain_ladder(findings, total)
+    if total["later_paid"] > 0:
+        share = total["reported"] / total["later_paid"]
+        findings.check(
+            "later_paid",
+            share,
+            f"These claims later paid {total['later_paid']:,.0f}: "
+            f"the reserve is {share:.1%} of that.",
+            warn=abs(share - 1) > _FAR,
+            advice="Check that the later payments are complete, and compare the chain ladder.",
+            tell=True,
+        )
+
+
+def check_chain_ladder(findings: Findings, total: pd.Series) -> None:
+    ladder, error = total["chain_ladder"], total["chain_ladder_sd"]
+    if pd.isna(total["total"]):
+        findings.warn(
+            "unreported",
+            total["total"],
+            "Unreported claims cannot be estimated, since the older origins paid nothing on claims "
+            "reported early. The reserve is for reported claims alone, and so too low.",
+        )
+        return
+    if pd.isna(ladder):
+        findings.note("The payments give no chain ladder to hold the total against.")
+        return
+    gap = total["total"] - ladder
+    findings.check(
+        "chain_ladder",
+        gap,
+        f"The total is {total['total']:,.0f}, and the paid chain ladder gives {ladder:,.0f}.",
+        warn=abs(gap) > max(_FAR * abs(ladder), 2 * error, 1),
+        advice=f"The total may be too {'high' if gap > 0 else 'low'}: compare them by origin, and "
+        "look for inflation, a tail, or a change in the speed of settlement or in case reserving.",
+        tell=True,
+    )
+    if error > 1:
+        findings.check(
+            "narrow_range",
+            total["total_sd"] / error,
+            f"The total's standard deviation is {total['total_sd']:,.0f}, and Mack's standard "
+            f"error is {error:,.0f}.",
+            warn=total["total_sd"] < _NARROW * error,
+            advice="The years differ by more than independent claims would, so the range may be "
+            "too narrow: take it from the triangle reserve job.",
+        )
+
+
+def _check_floor(findings: Findings, groups: pd.DataFrame) -> None:
+    ahead = groups[groups["age"] < groups["age"].max()]
+    added = ahead["before"].sum() - ahead["regression"].sum()
+    if added > 1:
+        findings.check(
+            "chance_recoveries",
+            added,
+            f"The regressions expect net recoveries of {added:,.0f} on some origins, from too few "
+            "claims to rely on. They are left out.",
+            warn=added > _MATERIAL * abs(groups["before"].sum()),
+            advice="If they recur, the reserve is too high by that much.",
+            tell=True,
+        )
+
+
+def _check_handling(findings: Findings, book: Book, total: pd.Series, groups: pd.DataFrame) -> None:
+    handling, closed = book.handling, groups[~groups["open_now"]]
+    findings.note(
+        f"{counted(total['open_claims'], 'claim')} of {total['claims']:,.0f} are open"
+        + ("." if handling.status else ", going by their case reserves.")
+        + " The others have no reserve of their own."
+    )
+    if closed["case"].sum() > 0:
+        findings.note(f"Closed claims still show {closed['case'].sum():,.0f} of case reserves.")
+    if handling.has_past:
+        findings.check(
+            "reopened",
+            total["reopened"],
+            f"Closed claims are expected to pay {total['reopened']:,.0f}, as such claims have.",
+            warn=total["reopened"] > max(_FAR * abs(total["reported"]), 1),
+            advice="The claims' own reserves lack that much. Check that the status means open, "
+            "and that no year's status or case reserve is missing.",
+        )
+    if total["case_reserve"] > 0:
+        share = total["reserve"] / total["case_reserve"]
+        findings.check(
+            "case_reserves",
+            share,
+            f"The reserve is {share:.0%} of the case reserves, {total['case_reserve']:,.0f}.",
+            warn=not _CASE_RATIOS[0] <= share <= _CASE_RATIOS[1],
+            advice="Check that they are what is still to be paid, not the incurred amounts, and "
+            "that they have been set alike over the years.",
+            tell=True,
+        )
+    stranded = groups.loc[groups["open_now"] & (groups["age"] == book.ages - 1), "claims"].sum()
+    if stranded and not handling.case:
+        findings.note(
+            f"{counted(stranded, 'open claim')} of age {book.ages - 1} or more have no reserve, "
+            "for want of a tail."
+        )
+    if handling.shares_out:
+        _check_shares(findings, book, total, groups)
+
+
+def _check_shares(findings: Findings, book: Book, total: pd.Series, groups: pd.DataFrame) -> None:
+    what = "case reserve" if book.handling.case == "now" else "status"
+    findings.note(
+        f"The {what} is known only as it stands now, so it says which claims hold the reserve but "
+        "not how large it is. Give it for each year, for the total to learn from it too."
+    )
+    expected = groups["before"].sum()
+    released = expected - total["reported"]
+    findings.check(
+        "released",
+        released,
+        f"Past payments suggest {released:,.0f} more, on origins with no open claim to hold it.",
+        warn=released > max(_MATERIAL * abs(expected), 1),
+        advice="If closed claims can reopen, the reserve is too low by up to that much.",
+        tell=released > 1,
+    )
+    has_later = F.exists("later", lambda amount: amount != 0)
+    paid = F.aggregate("paid", F.lit(0.0), lambda so_far, amount: so_far + amount)
+    later, dearest = book.frame.agg(F.count_if(has_later), F.max(paid)).collect()[0]
+    findings.check(
+        "later_status",
+        later,
+        f"{counted(later, 'claim')} have payments after as_of_year.",
+        warn=later > 0,
+        advice=f"If the {what} is also of a later date, the reserve is on the wrong claims: give "
+        "it as it stood at the end of as_of_year.",
+    )
+    if total["open_claims"] > 0:
+        mean = total["reserve"] / total["open_claims"]
+        findings.check(
+            "few_open_claims",
+            mean,
+            f"The mean reserve of an open claim is {mean:,.0f}, and the most that any claim has "
+            f"been paid is {dearest:,.0f}.",
+            warn=mean > dearest,
+            advice="So few are open that it is probably too high: give the status by year.",
+        )
