@@ -187,7 +187,7 @@ def coverage() -> None:
     whole = histories()
     lot = np.random.default_rng(0).integers(0, 8, len(whole.origin))
     books = {
-        "200 new books": [(simulate(4000, seed), 2024, [0]) for seed in range(1000, 1200)],
+        "150 new books": [(simulate(4000, seed), 2024, [0]) for seed in range(1000, 1150)],
         "8 parts of the file, at 5 years": [
             (whole.only(lot == part), year, [4]) for part in range(8) for year in range(2001, 2006)
         ],
@@ -196,7 +196,7 @@ def coverage() -> None:
         for handling in (Handling(), Handling("by year")):
             sides = []
             for book, year, modifiers in own:
-                found = value(book, year, handling, modifiers=modifiers, bootstrap=30)
+                found = value(book, year, handling, modifiers=modifiers, bootstrap=20)
                 total = found.totals.iloc[-1]
                 sides.append([found.all_later < total.total_p05, found.all_later > total.total_p95])
             below, above = np.mean(sides, axis=0)

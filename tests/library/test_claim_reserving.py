@@ -124,3 +124,7 @@ def test_the_study_finds_the_modifier_and_beats_the_linear_model(spark, claims):
         [claims[PAYMENTS[1:]].sum(axis=1).mean()] * 4
     )
     assert len(summary.tables["search"]) == 3 * 4
+    later = summary.tables["later_year"].query("age == 1").set_index("model")
+    newest = claims.query("origin == 2021")[PAYMENTS[1:]].sum(axis=1)
+    assert later["mean_actual"].tolist() == pytest.approx([newest.mean()] * 4)
+    assert later["mse"]["varying_coefficients"] < 0.2 * later["mse"]["linear"]

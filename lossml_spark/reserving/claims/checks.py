@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import pandas as pd
-from pyspark.sql import functions as F
 
 from lossml_spark.core.findings import Findings
 from lossml_spark.core.formatting import counted, listing, money
@@ -168,9 +167,7 @@ def _check_shares(findings: Findings, book: Book, total: pd.Series, groups: pd.D
         advice="If closed claims can reopen, the reserve is too low by up to that much.",
         tell=released > 1,
     )
-    has_later = F.exists("later", lambda amount: amount != 0)
-    paid = F.aggregate("paid", F.lit(0.0), lambda so_far, amount: so_far + amount)
-    later, dearest = book.frame.agg(F.count_if(has_later), F.max(paid)).collect()[0]
+    later, dearest = book.later_claims, book.most_paid
     findings.check(
         "later_status",
         later,

@@ -203,6 +203,8 @@ class Book:
     unseen: DataFrame  # the origin and later payments of the claims that are left out
     handling: Handling
     has_delays: bool
+    later_claims: int  # those with a payment after the valuation
+    most_paid: float  # on one claim
 
 
 def read_book(
@@ -247,7 +249,9 @@ def read_book(
     frame = accepted.where(F.col(REMARK).isNull()).select(
         "claim_id", *seen.values, F.floor(draw * BATCHES).alias("batch")
     )
-    count, oldest = frame.agg(F.count("*"), F.max("age")).collect()[0]
+    pays_later = F.exists("later", lambda amount: amount != 0)
+    figures = [F.count("*"), F.max("age"), F.count_if(pays_later), F.max(paid)]
+    count, oldest, later_claims, most_paid = frame.agg(*figures).collect()[0]
     if count < _LEAST_CLAIMS or oldest < 1:
         raise InputError(
             " ".join(
@@ -269,6 +273,8 @@ def read_book(
         accepted.where(F.col(REMARK).isNotNull()).select("origin", "later"),
         seen.handling,
         has_delays,
+        later_claims,
+        most_paid,
     )
 
 

@@ -103,7 +103,11 @@ class Past:
 
 
 def learn(past: Past) -> tuple[Weights, Surprises]:
-    """At the last age a claim's reserve is its case reserve."""
+    """At the last age a claim's reserve is its case reserve.
+
+    A chance recovery is passed back to the earlier ages, to keep their totals right. But it is not
+    expected of any claim, and is no evidence of recoveries at those ages.
+    """
     ages = past.paid.shape[1]
     weights = Weights(
         np.zeros(ages), np.zeros(ages, bool), np.zeros((ages, len(KINDS), len(DRIVERS)))
@@ -111,13 +115,15 @@ def learn(past: Past) -> tuple[Weights, Surprises]:
     surprises = Surprises(*np.zeros((3, ages)))
     weights.values[-1, :, CASE] = 1
     reserve, usual = past.case[:, -1].astype(float), _usual(has_case=past.case.any())
+    published = reserve
     for age in range(ages - 2, -1, -1):
         known = (past.age >= age) & (past.delay <= age)
         claims, learns = past.at(age, known), past.age[known] > age
         outcome = (past.paid[:, age + 1] + reserve)[known]
+        evidence = (past.paid[:, age + 1] + published)[known]
 
         negative = claims.regression < 0
-        weights.recovers[age] = _is_recovery(outcome[learns & negative])
+        weights.recovers[age] = _is_recovery(evidence[learns & negative])
         if negative.any() and not weights.recovers[age]:
             weights.noise[age] = _SURE * np.sqrt(np.mean(claims.regression[negative] ** 2))
 
@@ -129,11 +135,11 @@ def learn(past: Past) -> tuple[Weights, Surprises]:
             found = credibility * balanced_fit(drivers[own], outcome[own])
             prior = (1 - credibility) * usual[kind]
             fitted[kind] = found + prior
-            # A chance recovery is passed back to the earlier ages, but is not expected of a claim.
-            is_chance = outcome[own].sum() < 0 and not _is_recovery(outcome[own])
+            is_chance = outcome[own].sum() < 0 and not _is_recovery(evidence[own])
             weights.values[age, kind] = prior if is_chance else fitted[kind]
 
-        reserve = np.zeros(len(known))
+        reserve, published = np.zeros((2, len(known)))
+        published[known] = (drivers * weights.values[age, kinds]).sum(axis=1)
         reserve[known] = (drivers * fitted[kinds]).sum(axis=1)
         before = reserve[known][learns]
         surprises.claims[age], surprises.reserves[age] = len(before), np.abs(before).sum()
