@@ -1,7 +1,7 @@
 # Databricks notebook source
 # MAGIC %md
 # MAGIC # Claim reserves
-# MAGIC A reserve for each reported claim and for those to come, at the end of a year. This needs the
+# MAGIC A reserve for each reported claim, and for those to come, at a year's end. This needs the
 # MAGIC `reserving` extra.
 
 # COMMAND ----------

@@ -1,5 +1,6 @@
 """Statuses and case reserves, however they are given, and the checks on a valuation."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -149,7 +150,8 @@ def test_yearly_columns_must_agree_with_the_rest(settings, message):
         (Handling(), {"regression": 0.9}, "chance_recoveries"),
         (Handling("by year"), {"reopened": 1e9}, "reopened"),
         (Handling("by year", "by year"), {"case_reserve": 4}, "case_reserves"),
-        (Handling("now"), {"before": 1.2}, "released"),
+        (Handling("by year"), {"age": 2}, "open_at_last_age"),
+        (Handling("now"), {"before": 1.2, "regression": 1.2}, "released"),
         (Handling("now"), {"later_claims": 1}, "later_status"),
         (Handling("now"), {"open_claims": 0.001}, "few_open_claims"),
     ],
@@ -173,6 +175,6 @@ def test_each_check_warns_of_its_own_fault(handling, changes, warning):
         later_claims=changes.get("later_claims", 0),
         most_paid=BOOK.paid.sum(axis=1).max(),
     )
-    checks.tell(book, table, groups, [0], ClaimReserving(**SETTINGS))
+    checks.tell(book, table, replace(found.weighed, groups=groups), [0], ClaimReserving(**SETTINGS))
     warned = book.screening.findings.table().query("level == 'warning'")["name"].tolist()
     assert warned == [warning] * bool(warning)

@@ -114,14 +114,14 @@ def test_the_oldest_claims_and_those_with_no_precedent_keep_their_case_reserves(
     is_open, case = np.zeros((20, 3), bool), np.zeros((20, 3))
     is_open[0], case[0] = True, 500
     age = np.where(np.arange(20) < 10, 1, 2)
-    weights, _ = learn(Past(age, 0 * age, 0 * case, 0 * case, is_open, case))
+    weights, _ = learn(Past(-age, age, 0 * age, 0 * case, 0 * case, is_open, case))
     assert weights.values[1:, OPEN].tolist() == [[0] * CASE + [1]] * 2
 
 
 def test_the_misses_are_those_of_a_plain_mean_where_claims_are_alike():
     paid = np.column_stack([np.zeros(4000), np.random.default_rng(0).gamma(2, 50, 4000)])
     age, flat = np.ones(4000, int), np.zeros((4000, 2))
-    _, found = learn(Past(age, 0 * age, flat, paid, flat == 0, flat))
+    _, found = learn(Past(-age, age, 0 * age, flat, paid, flat == 0, flat))
     assert (found.claims[0], found.reserves[0], found.squares[0]) == pytest.approx(
         (4000, paid.sum(), 4000 * paid[:, 1].var()), rel=0.002
     )
@@ -142,16 +142,29 @@ def test_the_weights_maximise_the_poisson_likelihood(sign):
 
 def test_the_variance_is_of_new_claims_and_of_the_past_claims_mean():
     # At ages 0 and 1, 100 and 50 past claims with variances of 9 and 4 and reserves of 10 and 5.
-    past = Surprises(
-        np.array([100, 50, 0.0]), np.array([1000, 250, 0.0]), np.array([900, 200, 0.0])
-    )
-    plain = Uncertainty(past, np.array([2, 1, 0]), np.zeros(3), np.zeros((0, 3)))
+    past = Surprises(*np.array([[100, 50, 0], [1000, 250, 0], [900, 200, 0], [0] * 3, [0] * 3]))
+    plain = Uncertainty(past, np.array([2, 1, 0]), np.zeros(3), np.zeros((0, 3)), 1.0)
     reserve, process = np.array([0, 20 * 5, 30 * 10.0]), np.array([0, 80, 390, 470])
     estimate = [0, 20**2 * 4 / 50, 30**2 * (9 / 100 + 4 / 50), 30**2 * 9 / 100 + 50**2 * 4 / 50]
     assert plain.variance(reserve) == pytest.approx(process + estimate)
     assert plain.variance(reserve, 2.0) == pytest.approx(4 * (process + estimate))
     sampled = replace(plain, samples=np.array([[0, 1, 2], [0, 3, 6]]))
     assert sampled.variance(reserve) == pytest.approx(process + np.array([0, 2, 8, 18]))
+
+
+def test_the_range_widens_by_what_the_claims_of_an_origin_share():
+    rng, origin = np.random.default_rng(0), np.repeat(np.arange(2000), 50)
+    for shared, expected in ((0, 1), (0.2, (1 + 50 * 0.04) / 1.04)):
+        miss = rng.normal(size=len(origin)) + rng.normal(0, shared, 2000)[origin]
+        found = Surprises(*np.zeros((5, 1)))
+        found.record(0, miss, miss, origin)
+        assert found.widening(1) == pytest.approx(expected, rel=0.07)
+    assert found.widening(0.5) == pytest.approx(2 * found.widening(1) - 1)
+
+    shock = np.array([1, 1.5, 0.6, 1.4, 0.7, 1, 1, 1, 1, 1])[BOOK.origin[:, None] - 2019 + range(5)]
+    steady, shaken = (value(replace(BOOK, paid=BOOK.paid * by), 2024, CASES) for by in (1, shock))
+    assert steady.weighed.widening < 2
+    assert shaken.totals["total_sd"].iloc[-1] > 2 * steady.totals["total_sd"].iloc[-1]
 
 
 def test_the_range_is_skewed_unless_the_mean_is_near_zero():

@@ -44,7 +44,7 @@ def reserves(results: Results) -> Chart | None:
     canvas.legend(axes, loc="upper left")
     name_axes(axes, "Origin", "Reserve")
     caption = (
-        "The range is of what will be paid, with claims independent of each other."
+        "The range is of what will be paid, if the future is like the past."
         if whole == "total"
         else "The range is the error in the expected reserve, which is for reported claims alone."
     )

@@ -9,6 +9,7 @@ from lossml_spark.core.formatting import counted, listing, money
 from lossml_spark.reserving.claims.histories import Book
 from lossml_spark.reserving.claims.settings import ClaimSettings
 from lossml_spark.reserving.claims.totals import on_reported_claims
+from lossml_spark.reserving.claims.weighing import Weighed
 
 _FAR = 0.25  # as a share of the figure that it is held against
 _MATERIAL = 0.05
@@ -19,18 +20,19 @@ _CASE_RATIOS = (0.5, 2.0)
 def tell(
     book: Book,
     table: pd.DataFrame,
-    groups: pd.DataFrame,
+    weighed: Weighed,
     stages: Sequence[int],
     settings: ClaimSettings,
 ) -> None:
-    findings, handling = book.screening.findings, book.handling
+    findings, handling, groups = book.screening.findings, book.handling, weighed.groups
     total = table.drop(columns="origin").assign(reported=on_reported_claims(table)).iloc[-1]
     tail = "beyond it there are only the case reserves" if handling.case else "there is no tail"
     findings.note(
         f"Reserves run to age {book.ages - 1}: {tail}. "
         f"Boosting took {listing(stages, most=book.ages)} stages, from the first age to the last.",
-        "The ranges allow for chance and for error in the estimates, with claims independent: "
-        "not for a change in inflation, law or claims handling.",
+        f"The ranges are {weighed.widening**0.5:.1f} times as wide as for independent claims, "
+        "going by how the origins have differed. They allow for no change in inflation, law or "
+        "claims handling.",
     )
     if handling.status or handling.case:
         _check_handling(findings, book, total, groups)
@@ -48,7 +50,7 @@ def tell(
             f"The {settings.boosting.loss} loss discounts large payments, so it under-reserves. "
             f'The linear model gives {money(total["linear"])}: set boosting.loss = "squared".',
         )
-    check_chain_ladder(findings, total)
+    _check_chain_ladder(findings, total, knows_more=handling.has_past)
     if total["later_paid"] > 0:
         share = total["reported"] / total["later_paid"]
         findings.check(
@@ -62,7 +64,8 @@ def tell(
         )
 
 
-def check_chain_ladder(findings: Findings, total: pd.Series) -> None:
+def _check_chain_ladder(findings: Findings, total: pd.Series, *, knows_more: bool) -> None:
+    """A model that knows more than the payments may well have a narrower range than Mack's."""
     ladder, error = total["chain_ladder"], total["chain_ladder_sd"]
     if pd.isna(total["total"]):
         findings.warn(
@@ -85,15 +88,14 @@ def check_chain_ladder(findings: Findings, total: pd.Series) -> None:
         "look for inflation, a tail, or a change in the speed of settlement or in case reserving.",
         tell=True,
     )
-    if error > 1:
+    if error > 1 and not knows_more:
         findings.check(
             "narrow_range",
             total["total_sd"] / error,
             f"The total's standard deviation is {total['total_sd']:,.0f}, and Mack's standard "
             f"error is {error:,.0f}.",
             warn=total["total_sd"] < _NARROW * error,
-            advice="The years differ by more than independent claims would, so the range may be "
-            "too narrow: take it from the triangle reserve job.",
+            advice="The range may be too narrow: compare the triangle reserve job's.",
         )
 
 
@@ -141,11 +143,25 @@ def _check_handling(findings: Findings, book: Book, total: pd.Series, groups: pd
             "that they have been set alike over the years.",
             tell=True,
         )
-    stranded = groups.loc[groups["open_now"] & (groups["age"] == book.ages - 1), "claims"].sum()
-    if stranded and not handling.case:
-        findings.note(
-            f"{counted(stranded, 'open claim')} of age {book.ages - 1} or more have no reserve, "
-            "for want of a tail."
+    oldest = groups[groups["age"] == book.ages - 1]
+    stranded = oldest.loc[oldest["open_now"] & (oldest["case"] == 0), "claims"].sum()
+    findings.check(
+        "open_at_last_age",
+        stranded,
+        f"With no tail, there is no reserve for {counted(stranded, 'open claim')} of age "
+        f"{book.ages - 1} or more.",
+        warn=stranded > _MATERIAL * oldest["claims"].sum(),
+        advice="Every origin's reserve is then too low: add older years, or give case reserves.",
+        tell=stranded > 0,
+    )
+    if "now" in (handling.status, handling.case):
+        findings.check(
+            "later_status",
+            book.later_claims,
+            f"There are payments after as_of_year on {counted(book.later_claims, 'claim')}.",
+            warn=book.later_claims > 0,
+            advice="If the status or case reserve is also of a later date, the reserve is on the "
+            "wrong claims: give it as it stood at the end of as_of_year.",
         )
     if handling.shares_out:
         _check_shares(findings, book, total, groups)
@@ -167,22 +183,13 @@ def _check_shares(findings: Findings, book: Book, total: pd.Series, groups: pd.D
         advice="If closed claims can reopen, the reserve is too low by up to that much.",
         tell=released > 1,
     )
-    later, dearest = book.later_claims, book.most_paid
-    findings.check(
-        "later_status",
-        later,
-        f"{counted(later, 'claim')} have payments after as_of_year.",
-        warn=later > 0,
-        advice=f"If the {what} is also of a later date, the reserve is on the wrong claims: give "
-        "it as it stood at the end of as_of_year.",
-    )
     if total["open_claims"] > 0:
         mean = total["reserve"] / total["open_claims"]
         findings.check(
             "few_open_claims",
             mean,
             f"The mean reserve of an open claim is {mean:,.0f}, and the most that any claim has "
-            f"been paid is {dearest:,.0f}.",
-            warn=mean > dearest,
+            f"been paid is {book.most_paid:,.0f}.",
+            warn=mean > book.most_paid,
             advice="So few are open that it is probably too high: give the status by year.",
         )

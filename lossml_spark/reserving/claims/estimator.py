@@ -108,7 +108,7 @@ class ClaimReserving(ClaimSettings):
             tables["totals"] = totals.by_origin(
                 book, weighed, np.reshape(boosted, (-1, book.ages)), linear
             )
-            checks.tell(book, tables["totals"], weighed.groups, stages, self)
+            checks.tell(book, tables["totals"], weighed, stages, self)
 
         chain, findings = reserver.chain, book.screening.findings
         tables["coefficients"] = coefficient_table(chain, book.encodings, modifiers, cells)

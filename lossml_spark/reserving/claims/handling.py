@@ -146,7 +146,8 @@ def _in_ledger(table: Table, name: str, ages: int, otherwise: float) -> list[Col
 
 
 def _status(table: Table, settings: ClaimSettings, years: _Years) -> _State:
-    columns, checks = settings.columns, []
+    columns = settings.columns
+    checks: list[Fault] = []
     if flags := _in_ledger(table, "open", years.ages, 1.0):
         return _State(flags[-1] > 0, [flag > 0 for flag in flags[:-1]])
     if settings.is_open:

@@ -61,7 +61,9 @@ def lines(
     total = with_total(reported) + (late if has_delays else 0)
 
     is_held = (sums["open"] > 0) | (reported != 0)
-    uncertainty = Uncertainty(weighed.surprises, age, sums["open"], samples[:, age] * is_held)
+    uncertainty = Uncertainty(
+        weighed.surprises, age, sums["open"], samples[:, age] * is_held, weighed.widening
+    )
     # An error in the reported claims' cost carries over to the unreported, which are a share of it.
     growth = 1 + np.nan_to_num(ratio(late[:-1], sums["ultimate"]))
     variance = uncertainty.variance(reported, growth) + np.nan_to_num(late_variance)

@@ -35,6 +35,13 @@ class Weighed:
     surprises: Surprises
     groups: pd.DataFrame
 
+    @property
+    def widening(self) -> float:
+        """Of the variance, for what the claims of an origin have in common."""
+        groups = self.groups
+        could_learn = groups.loc[(groups["age"] > 0) & (groups["delay"] == 0), "claims"].sum()
+        return self.surprises.widening(max(self.surprises.claims[0], 1) / max(could_learn, 1))
+
 
 def weigh(book: Book, reserver: Reserver, settings: ClaimSettings, cache: ExitStack) -> Weighed:
     progress("Weighing each claim")
@@ -55,7 +62,10 @@ def balanced(
     weights: Weights, surprises: Surprises, sums: pd.DataFrame, handling: Handling
 ) -> Weighed:
     groups = Groups(
-        *(sums[name].to_numpy() for name in ("age", "kind", "open_now", "regression")),
+        sums["age"].to_numpy(),
+        sums["kind"].to_numpy(),
+        sums["open_now"].to_numpy(),
+        sums["regression"].to_numpy(),
         sums[list(DRIVERS)].to_numpy(),
     )
     if not handling.has_past:

@@ -24,6 +24,7 @@ class Uncertainty:
     age: Ints
     claims: Floats
     samples: Floats
+    widening: float
 
     def variance(self, reserve: Floats, growth: Floats | float = 1.0) -> Floats:
         """Of what is paid less `reserve`, each times `growth`: by origin and then in total.
@@ -40,8 +41,10 @@ class Uncertainty:
         growth = np.broadcast_to(growth, reserve.shape)
         process = with_total(growth**2 * (share @ past.squares))
         if len(self.samples) > 1:
-            return process + with_total(self.samples * growth).var(axis=0, ddof=1)
-        return process + past.squares @ with_total(share.T * growth) ** 2
+            estimation = with_total(self.samples * growth).var(axis=0, ddof=1)
+        else:
+            estimation = past.squares @ with_total(share.T * growth) ** 2
+        return self.widening * (process + estimation)
 
 
 def five_to_ninety_five(mean: Floats, variance: Floats) -> Floats:

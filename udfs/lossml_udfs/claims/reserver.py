@@ -49,8 +49,8 @@ class Reserver:
             given = np.stack(rows[name]) if name in rows else np.full(regression.shape, otherwise)
             return given[:, :ages]
 
-        paid, is_open, case = by_age("paid", 0.0), by_age("open", True), by_age("case", 0.0)
-        return Past(claims.age, claims.delay, regression, paid, is_open.astype(bool), case)
+        paid, is_open, case = by_age("paid", 0.0), by_age("open", 1) > 0, by_age("case", 0.0)
+        return Past(claims.origin, claims.age, claims.delay, regression, paid, is_open, case)
 
     def regression_terms(self, rows: pd.DataFrame) -> Floats:
         """The regressions' own terms, of which the case reserve's is zero."""

@@ -73,18 +73,40 @@ class Weights:
 class Surprises:
     """By age: the claims learned from, their reserves, and the squares of their misses.
 
-    A miss is a year's payment plus the reserve after it, less the reserve before it.
+    A miss is a year's payment plus the reserve after it, less the reserve before it. `between` has
+    the squares of each origin's total miss, and `by_chance` what independent claims would give.
     """
 
     claims: Floats
     reserves: Floats
     squares: Floats
+    between: Floats
+    by_chance: Floats
+
+    def record(self, age: int, reserve: Floats, miss: Floats, origin: Ints) -> None:
+        _, place, claims = np.unique(origin, return_inverse=True, return_counts=True)
+        share = claims / len(miss)
+        self.claims[age], self.reserves[age] = len(miss), np.abs(reserve).sum()
+        self.squares[age] = miss @ miss
+        self.between[age] = np.sum((np.bincount(place, miss) - share * miss.sum()) ** 2)
+        self.by_chance[age] = self.squares[age] * (1 - share @ share)
+
+    def widening(self, sampled: float) -> float:
+        """How many times the variance of independent claims the origins have shown; at least 1.
+
+        What claims share does not average out, so it counts for more in the whole book than in the
+        share of it that was `sampled`.
+        """
+        if not self.by_chance.sum() > 0:
+            return 1.0
+        return 1 + max(self.between.sum() / self.by_chance.sum() - 1, 0) / sampled
 
 
 @dataclass(frozen=True)
 class Past:
     """Claims as they stood at the end of each year. The last four are by claim and age."""
 
+    origin: Ints
     age: Ints
     delay: Ints
     regression: Floats
@@ -112,9 +134,9 @@ def learn(past: Past) -> tuple[Weights, Surprises]:
     weights = Weights(
         np.zeros(ages), np.zeros(ages, bool), np.zeros((ages, len(KINDS), len(DRIVERS)))
     )
-    surprises = Surprises(*np.zeros((3, ages)))
+    surprises = Surprises(*np.zeros((5, ages)))
     weights.values[-1, :, CASE] = 1
-    reserve, usual = past.case[:, -1].astype(float), _usual(has_case=past.case.any())
+    reserve, usual = past.case[:, -1].astype(float), _usual(has_case=bool(past.case.any()))
     published = reserve
     for age in range(ages - 2, -1, -1):
         known = (past.age >= age) & (past.delay <= age)
@@ -142,8 +164,7 @@ def learn(past: Past) -> tuple[Weights, Surprises]:
         published[known] = (drivers * weights.values[age, kinds]).sum(axis=1)
         reserve[known] = (drivers * fitted[kinds]).sum(axis=1)
         before = reserve[known][learns]
-        surprises.claims[age], surprises.reserves[age] = len(before), np.abs(before).sum()
-        surprises.squares[age] = np.sum((outcome[learns] - before) ** 2)
+        surprises.record(age, before, outcome[learns] - before, past.origin[known][learns])
     return weights, surprises
 
 
