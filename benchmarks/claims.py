@@ -117,8 +117,8 @@ def compare(fits: dict[str, dict], later: pd.Series, *sources: object) -> None:
             own = plain.transform(*sources).toPandas().set_index(key)["reserve"].rename(str)
             found["regressions alone"] = errors(own[reserve.index].to_numpy(), paid)
         found[name] = errors(reserve.to_numpy(), paid)
-        band = pd.qcut(reserve.rank(method="first"), [0, 0.5, 0.8, 0.95, 0.99, 1], precision=0)
-        print(reserve.to_frame().assign(paid=paid).groupby(band, observed=True).mean().round().T)
+        band = pd.cut(reserve.rank(method="first", pct=True), [0, 0.5, 0.8, 0.95, 0.99, 1])
+        print(reserve.to_frame().assign(paid=paid).groupby(band, observed=True).mean().round())
     print(pd.DataFrame(found).T.round(3).to_string())
 
 

@@ -138,6 +138,7 @@ def test_the_weights_maximise_the_poisson_likelihood(sign):
     found = balanced_fit(x, sign * y)
     assert sign * found == pytest.approx([*best.x, 0], abs=0.02)
     assert (x @ found).sum() == pytest.approx(sign * y.sum())
+    assert not balanced_fit(x, sign * 1e-200 * y).any()
 
 
 def test_the_variance_is_of_new_claims_and_of_the_past_claims_mean():

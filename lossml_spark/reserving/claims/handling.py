@@ -58,7 +58,7 @@ def year_end_states(names: Sequence[str], ages: int, as_of: int) -> list[Column]
     ends = [*(F.col("origin") + age for age in range(ages)), F.lit(as_of)]
 
     def latest(name: str, end: Column) -> Column:
-        counts = F.col(name).isNotNull() & (F.col("year") <= end)
+        counts = F.col(name).isNotNull() & (F.col("year") <= F.least(end, F.lit(as_of)))
         row = F.struct("year", "date", (-F.col(name)).alias("negated"))
         return -F.max(F.when(counts, row))["negated"]
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from lossml_udfs.arrays import Bools, Floats, Ints
+from lossml_udfs.review.links import ratio
 
 DRIVERS = (
     "constant",
@@ -29,7 +30,7 @@ OPEN, RECOVERING = 1, 2  # the bits of a kind
 
 _SURE = 3.0  # standard deviations
 _HALF_CREDIBLE = 5  # claims
-_STEPS = 100
+_STEPS, _NEGLIGIBLE = 100, 1e-9
 
 
 @dataclass(frozen=True)
@@ -175,14 +176,15 @@ def balanced_fit(drivers: Floats, outcome: Floats) -> Floats:
     every weight in proportion.
     """
     total, sums = outcome.sum(), drivers.sum(axis=0)
-    if total == 0:
+    if abs(total) < _NEGLIGIBLE:
         return np.zeros(len(sums))
     pays = outcome * total > 0
     x, y = drivers[pays], np.abs(outcome[pays])
-    unit = np.divide(1, sums, out=np.zeros(len(sums)), where=sums > 0)
+    unit = ratio(np.ones(len(sums)), sums, otherwise=0.0)
     found = unit
     for _ in range(_STEPS):
-        found = found * unit * (x.T @ (y / (x @ found)))
+        found = found * unit * (x.T @ ratio(y, x @ found, otherwise=0.0))
+    found[found * sums < _NEGLIGIBLE * y.sum()] = 0
     return found * total / (sums @ found)
 
 
