@@ -35,6 +35,14 @@ def test_payments_alone_keep_each_total_with_no_negative_reserve(seed):
     assert np.abs(found.reserve - found.later).sum() < np.abs(found.regression - found.later).sum()
 
 
+def test_a_large_claim_keeps_what_is_above_the_noise():
+    found = value(BOOK, 2024, PAYMENTS)
+    is_new = (found.rows["origin"] == 2024).to_numpy()
+    regression, noise = found.regression[is_new], found.weighed.weights.noise[0]
+    assert noise == pytest.approx(3 * np.sqrt(np.mean(regression[regression < 0] ** 2)), rel=0.3)
+    assert (found.reserve[is_new] >= regression - noise).all()
+
+
 def test_statuses_and_then_case_reserves_lower_the_error():
     fits = [value(BOOK, 2024, handling) for handling in (PAYMENTS, STATUSES, CASES)]
     payments, statuses, cases = (squared_error(own.reserve, own.later) for own in fits)
@@ -161,6 +169,8 @@ def test_the_range_widens_by_what_the_claims_of_an_origin_share():
         found.record(0, miss, miss, origin)
         assert found.widening(1) == pytest.approx(expected, rel=0.07)
     assert found.widening(0.5) == pytest.approx(2 * found.widening(1) - 1)
+    found.record(0, np.ones(4), np.array([1, 3, -2, -2.0]), np.array([0, 0, 1, 1]))
+    assert (found.between[0], found.by_chance[0]) == (32, 9)
 
     shock = np.array([1, 1.5, 0.6, 1.4, 0.7, 1, 1, 1, 1, 1])[BOOK.origin[:, None] - 2019 + range(5)]
     steady, shaken = (value(replace(BOOK, paid=BOOK.paid * by), 2024, CASES) for by in (1, shock))
