@@ -1,5 +1,6 @@
 """Statuses and case reserves, however they are given, and the checks on a valuation."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -13,7 +14,7 @@ from lossml_spark.core.findings import Findings
 from lossml_spark.core.frames import to_spark
 from lossml_spark.reserving.claims import checks
 from lossml_spark.reserving.claims.handling import Handling, check_unmapped
-from lossml_spark.reserving.claims.histories import view, with_payments
+from lossml_spark.reserving.claims.histories import read_book, view, with_payments
 from lossml_spark.sources.screening import Screening
 from lossml_spark.sources.table import Table
 
@@ -75,7 +76,8 @@ def test_a_ledger_gives_the_state_at_the_end_of_each_year(spark):
         ("a", "2023-12-31", 700.0, "closed", 0.0),
         ("a", "2023-12-31", 50.0, "open", 700.0),
         ("a", "2024-12-31", 10.0, "reopened", 5000.0),
-        ("b", "2022-12-31", 0.0, "CWP", 0.0),
+        ("b", "2022-12-31", 0.0, "CWP", None),
+        ("b", "2022-06-30", 0.0, "open", 40.0),
         ("b", "2023-12-30", 5.0, "reopened", 60.0),
         ("b", "2023-12-31", 5.0, None, None),
     ]
@@ -126,6 +128,16 @@ def test_the_claims_own_columns_give_a_close_date_or_the_present_state(spark):
         assert len(findings.warnings) == warnings
 
 
+def test_totals_to_date_stop_the_job_until_it_is_told(spark):
+    claims = to_spark(spark, CLAIMS[:200].assign(**CLAIMS[PAID].cumsum(axis=1)))
+    with ExitStack() as cache, pytest.raises(InputError, match="Set cumulative = true"):
+        read_book(claims, None, ClaimReserving(**SETTINGS, payments=PAID), 2024, cache)
+    told = ClaimReserving(**SETTINGS, payments=PAID, cumulative=True)
+    seen = view(Table("claims", claims), [], PAID, told, 2024)
+    found = claims.orderBy("claim_id").select(seen.values["paid"], seen.values["later"]).collect()
+    assert np.sum(found, axis=1) == pytest.approx(BOOK.paid[:200], abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -147,8 +159,15 @@ def test_yearly_columns_must_agree_with_the_rest(settings, message):
         (Handling(), {"chain_ladder": 0.5}, "chain_ladder"),
         (Handling(), {"chain_ladder_sd": 3}, "narrow_range"),
         (Handling(), {"total": np.nan}, "unreported"),
+        (Handling(), {"unreported": np.nan}, None),
+        (Handling(), {"unreported": np.nan, "chain_ladder": 1.2}, "unreported"),
+        (Handling(None, "now"), {}, None),
+        (Handling(None, "now"), {"most_case": 3e6}, "large_case_reserves"),
+        (Handling("now", "by year"), {}, None),
+        (Handling("now", "by year"), {"case": 1e9}, "closed_case_reserves"),
+        (Handling("by year", "by year"), {"regression": 0.5}, "payments_alone"),
         (Handling(), {"regression": 0.9}, "chance_recoveries"),
-        (Handling("by year"), {"reopened": 1e9}, "reopened"),
+        (Handling("by year"), {"reopened": 3e8, "regression": 1.5}, "reopened"),
         (Handling("by year", "by year"), {"case_reserve": 4}, "case_reserves"),
         (Handling("by year"), {"age": 2}, "open_at_last_age"),
         (Handling("now"), {"before": 1.2, "regression": 1.2}, "released"),
@@ -164,15 +183,17 @@ def test_each_check_warns_of_its_own_fault(handling, changes, warning):
         later_paid=np.nan,
         reopened=found.totals["reopened"] + 1e-3,
     )
+    groups = found.weighed.groups.assign(case=lambda own: own["case"] + 1e-3)
     table, groups = (
         own.assign(**{name: own[name] * by for name, by in changes.items() if name in own})
-        for own in (table, found.weighed.groups)
+        for own in (table, groups)
     )
     book = SimpleNamespace(
         screening=Screening(None),
         handling=handling,
         ages=AGES,
         later_claims=changes.get("later_claims", 0),
+        most_case=changes.get("most_case", 1000),
         most_paid=BOOK.paid.sum(axis=1).max(),
     )
     checks.tell(book, table, replace(found.weighed, groups=groups), [0], ClaimReserving(**SETTINGS))

@@ -57,6 +57,12 @@ def test_statuses_and_then_case_reserves_lower_the_error():
     assert fits[2].terms[:, -1].sum() > 0.9 * fits[2].reserve.sum()
 
 
+def test_a_closed_claims_case_reserve_counts_for_nothing():
+    stale = replace(BOOK, case=np.where(BOOK.is_open, BOOK.case, 5000))
+    found, expected = (value(book, 2024, CASES).totals["total"] for book in (stale, BOOK))
+    assert found.tolist() == pytest.approx(expected.tolist())
+
+
 def test_what_closed_claims_go_on_to_pay_is_a_line_of_its_own():
     found = value(simulate(8000, reopening=0.1), 2024, STATUSES)
     total, is_closed = found.totals.iloc[-1], ~found.rows["open_now"].to_numpy()

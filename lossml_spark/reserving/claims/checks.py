@@ -6,13 +6,14 @@ import pandas as pd
 
 from lossml_spark.core.findings import Findings
 from lossml_spark.core.formatting import counted, listing, money
+from lossml_spark.reserving.claims.handling import Handling
 from lossml_spark.reserving.claims.histories import Book
 from lossml_spark.reserving.claims.settings import ClaimSettings
 from lossml_spark.reserving.claims.totals import on_reported_claims
 from lossml_spark.reserving.claims.weighing import Weighed
 
 _FAR = 0.25  # as a share of the figure that it is held against
-_MATERIAL = 0.05
+_APART, _MATERIAL = 0.2, 0.05  # likewise
 _NARROW = 0.5  # of Mack's standard error
 _CASE_RATIOS = (0.5, 2.0)
 
@@ -40,6 +41,11 @@ def tell(
         findings.note(
             "No status or case reserve is mapped, so closed claims get a share of the reserve too: "
             "set is_open, or columns.claim_status, close_date or case_reserve."
+        )
+    if recovering := groups.loc[groups["reserve"] < 0, "claims"].sum():
+        findings.note(
+            f"The reserve is negative on {counted(recovering, 'claim')}, since such claims have "
+            "gone on to recover more than they paid."
         )
     if not handling.has_past:
         _check_floor(findings, groups)
@@ -79,6 +85,13 @@ def _check_chain_ladder(findings: Findings, total: pd.Series, *, knows_more: boo
         findings.note("The payments give no chain ladder to hold the total against.")
         return
     gap = total["total"] - ladder
+    if pd.isna(total["unreported"]) and gap < -_MATERIAL * abs(ladder):
+        findings.warn(
+            "unreported",
+            gap,
+            f"The total leaves out unreported claims, and is {-gap:,.0f} below the chain ladder, "
+            "which has them. Set columns.report_date or report_delay.",
+        )
     findings.check(
         "chain_ladder",
         gap,
@@ -121,8 +134,17 @@ def _check_handling(findings: Findings, book: Book, total: pd.Series, groups: pd
         + ("." if handling.status else ", going by their case reserves.")
         + " The others have no reserve of their own."
     )
-    if closed["case"].sum() > 0:
-        findings.note(f"Closed claims still show {closed['case'].sum():,.0f} of case reserves.")
+    if (stale := closed["case"].sum()) > 0:
+        looked_open = handling == Handling("now", "by year")
+        findings.check(
+            "closed_case_reserves",
+            stale,
+            f"Closed claims still show {stale:,.0f} of case reserves.",
+            warn=looked_open and stale > _MATERIAL * total["case_reserve"],
+            advice="With no status by year they count as open in the past, which makes the reserve "
+            "too high: set them to 0 when the claim closes.",
+            tell=True,
+        )
     if handling.has_past:
         findings.check(
             "reopened",
@@ -131,6 +153,16 @@ def _check_handling(findings: Findings, book: Book, total: pd.Series, groups: pd
             warn=total["reopened"] > max(_FAR * abs(total["reported"]), 1),
             advice="The claims' own reserves lack that much. Check that the status means open, "
             "and that no year's status or case reserve is missing.",
+        )
+        gap = total["reported"] - total["regression"]
+        findings.check(
+            "payments_alone",
+            gap,
+            f"The reported claims need {total['reported']:,.0f}, and {total['regression']:,.0f} "
+            "going by their payments alone.",
+            warn=abs(gap) > max(_APART * abs(total["regression"]), 2 * total["total_sd"], 1),
+            advice="Unless a tail explains it, case reserving or the speed of closing may have "
+            f"changed, and the reserve is then too {'high' if gap > 0 else 'low'}.",
         )
     if total["case_reserve"] > 0:
         share = total["reserve"] / total["case_reserve"]
@@ -144,14 +176,15 @@ def _check_handling(findings: Findings, book: Book, total: pd.Series, groups: pd
             tell=True,
         )
     oldest = groups[groups["age"] == book.ages - 1]
-    stranded = oldest.loc[oldest["open_now"] & (oldest["case"] == 0), "claims"].sum()
+    has_no_tail = (oldest["case"] == 0) | (handling.case != "by year")
+    stranded = oldest.loc[oldest["open_now"] & has_no_tail, "claims"].sum()
     findings.check(
         "open_at_last_age",
         stranded,
-        f"With no tail, there is no reserve for {counted(stranded, 'open claim')} of age "
-        f"{book.ages - 1} or more.",
+        f"No tail is learned from the {counted(stranded, 'open claim')} of age {book.ages - 1} or "
+        "more, whose reserve is only any case reserve.",
         warn=stranded > _MATERIAL * oldest["claims"].sum(),
-        advice="Every origin's reserve is then too low: add older years, or give case reserves.",
+        advice="Every origin's reserve is then too low: add older years, or case reserves by year.",
         tell=stranded > 0,
     )
     if "now" in (handling.status, handling.case):
@@ -183,6 +216,17 @@ def _check_shares(findings: Findings, book: Book, total: pd.Series, groups: pd.D
         advice="If closed claims can reopen, the reserve is too low by up to that much.",
         tell=released > 1,
     )
+    if book.handling.case == "now":
+        findings.check(
+            "large_case_reserves",
+            book.most_case,
+            f"The largest case reserve is {book.most_case:,.0f}, and the most that any claim has "
+            f"been paid is {book.most_paid:,.0f}. In all they are {total['case_reserve']:,.0f}.",
+            warn=book.most_case > max(book.most_paid, _MATERIAL * total["reserve"])
+            or total["case_reserve"] > (1 + _FAR) * total["reserve"],
+            advice="The total comes from past payments, which do not show so much, so it is "
+            "probably too low: reserve large claims apart, or give case reserves by year.",
+        )
     if total["open_claims"] > 0:
         mean = total["reserve"] / total["open_claims"]
         findings.check(

@@ -3,7 +3,7 @@
 Either is known for each past year, and can be learned from, or only as it stands now.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -38,16 +38,26 @@ class Handling:
 
 
 def ledger_states(ledger: Table, settings: ClaimSettings) -> tuple[dict[str, Column], list[Fault]]:
-    """`open` (1 or 0) and `case` after each row, where the ledger has them. A blank is no news."""
+    """`open` (1 or 0) and `case` after each row, where the ledger has them.
+
+    A blank is no change, except that closing a claim takes its case reserve down.
+    """
     columns, states, checks = settings.columns, {}, []
     if columns.claim_status and (name := ledger.find(columns.claim_status)):
         status, (unknown, why) = read_status(ledger, name)
         states["open"] = (status == "open").cast("double")
         checks.append((unknown & ~ledger.blank(name), why))
     if columns.case_reserve and (name := ledger.find(columns.case_reserve)):
-        states["case"] = ledger.number(name)
+        closing = F.when(states["open"] == 0, 0.0) if "open" in states else F.lit(None)
+        states["case"] = F.coalesce(ledger.number(name), closing)
         checks += ledger.amount_checks(name, required=False)
     return states, checks
+
+
+def ledger_remedy(reasons: Mapping[str, int]) -> str:
+    if any(reason.endswith("is negative") for reason in reasons):
+        return "A case reserve must be the balance after each row, not the change in it."
+    return ""
 
 
 def year_end_states(names: Sequence[str], ages: int, as_of: int) -> list[Column]:

@@ -19,6 +19,7 @@ from lossml_spark.reserving.claims.handling import (
     Handling,
     check_ties,
     check_unmapped,
+    ledger_remedy,
     ledger_states,
     read_handling,
     year_end_states,
@@ -33,6 +34,7 @@ from lossml_spark.sources.table import Fault, Table
 from lossml_udfs.claims.histories import BATCHES, Encoding
 
 _LEAST_CLAIMS = 100
+_NEVER_FALLING = 0.85  # of the claims
 _BINS, _MOST_LEVELS = 64, 255
 
 
@@ -58,11 +60,14 @@ def view(
     origin, delay, checks = _dates(table, settings)
     last = len(payments) - 1
     age = F.lit(last) if as_of is None else F.least(as_of - origin, F.lit(last))
-    paid, later = [], []
+    paid, later, before = [], [], F.lit(0.0)
     for lag, name in enumerate(table.require("payments", *payments)):
         checks += [((age >= lag) & fault, why) for fault, why in table.number_checks(name)]
-        paid.append(F.when(age >= lag, table.number(name)).otherwise(0.0))
-        later.append(F.when(age < lag, table.number(name)).otherwise(0.0))
+        amount = table.number(name)
+        if settings.cumulative:
+            amount, before = amount - before, amount
+        paid.append(F.when(age >= lag, amount).otherwise(0.0))
+        later.append(F.when(age < lag, amount).otherwise(0.0))
     values = {
         "origin": origin,
         "delay": delay,
@@ -146,7 +151,9 @@ def with_payments(
     marked = marked.withColumns(
         {REASON: F.coalesce(REASON, fault), REMARK: F.lit(None).cast("string")}
     )
-    accepted, _ = screening.screen(payments, marked, Measures([Amount("paid", F.col("amount"))]))
+    accepted, _ = screening.screen(
+        payments, marked, Measures([Amount("paid", F.col("amount"))]), remedy=ledger_remedy
+    )
     last_year = _last_year(payments.name, accepted, as_of, settings, screening)
     first_origin = origins.agg(F.min("origin")).collect()[0][0]
     ages = ages or min(last_year - first_origin, settings.max_age) + 1
@@ -205,6 +212,7 @@ class Book:
     has_delays: bool
     later_claims: int  # those with a payment after the valuation
     most_paid: float  # on one claim
+    most_case: float  # likewise
 
 
 def read_book(
@@ -251,7 +259,14 @@ def read_book(
     )
     pays_later = F.exists("later", lambda amount: amount != 0)
     figures = [F.count("*"), F.max("age"), F.count_if(pays_later), F.max(paid)]
-    count, oldest, later_claims, most_paid = frame.agg(*figures).collect()[0]
+    figures += [F.max("case_now" if as_of else F.lit(0.0)), _share_that_did_not_fall()]
+    count, oldest, later_claims, most_paid, most_case, kept_up = frame.agg(*figures).collect()[0]
+    if dated is None and settings.cumulative is None and (kept_up or 0) > _NEVER_FALLING:
+        raise InputError(
+            f"{table.name}: payments look like totals to date, since on {kept_up:.0%} of the "
+            "claims the last is no less than the one before. Set cumulative = true, or false if "
+            "they are each year's own."
+        )
     if count < _LEAST_CLAIMS or oldest < 1:
         raise InputError(
             " ".join(
@@ -275,7 +290,16 @@ def read_book(
         has_delays,
         later_claims,
         most_paid,
+        most_case,
     )
+
+
+def _share_that_did_not_fall() -> Column:
+    """Of the claims that paid in the year before their last; null if they are too few to tell."""
+    age = F.col("age").cast("int")
+    last, before = F.get("paid", age), F.get("paid", age - 1)
+    paying = F.count_if(before > 0)
+    return F.when(paying >= BATCHES, F.count_if((before > 0) & (last >= before)) / paying)
 
 
 def _encodings(

@@ -37,6 +37,7 @@ class Boosting(Settings):
 
 class ClaimSettings(Settings):
     payments: Names | None = None
+    cumulative: bool | None = None
     is_open: Names | None = None
     case_reserves: Names | None = None
     features: Names
@@ -72,6 +73,8 @@ class ClaimSettings(Settings):
 
     @model_validator(mode="after")
     def _one_for_each_year(self) -> Self:
+        if self.cumulative and not self.payments:
+            raise ValueError("cumulative is for payments: each of dated_payments is one payment")
         columns = self.columns
         others = {
             "is_open": columns.claim_status or columns.close_date,

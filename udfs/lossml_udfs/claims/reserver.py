@@ -50,7 +50,9 @@ class Reserver:
             return given[:, :ages]
 
         paid, is_open, case = by_age("paid", 0.0), by_age("open", 1) > 0, by_age("case", 0.0)
-        return Past(claims.origin, claims.age, claims.delay, regression, paid, is_open, case)
+        return Past(
+            claims.origin, claims.age, claims.delay, regression, paid, is_open, case * is_open
+        )
 
     def regression_terms(self, rows: pd.DataFrame) -> Floats:
         """The regressions' own terms, of which the case reserve's is zero."""
