@@ -3,7 +3,7 @@
 python benchmarks/claims.py booster     against one made of scikit-learn trees
 python benchmarks/claims.py valuation   single claims and totals, with and without their statuses
 python benchmarks/claims.py years       the same at the other valuation years; no Spark
-python benchmarks/claims.py ledger      a motor book's ledger, with and without its case reserves
+python benchmarks/claims.py ledger      a motor book's ledger, with and without case reserves; no Spark
 python benchmarks/claims.py coverage    how often the range holds what is paid; no Spark
 python benchmarks/claims.py study       by fold and on a later year
 python benchmarks/claims.py search      the study, with all 63 subsets of modifiers
@@ -133,25 +133,32 @@ def valuation() -> None:
 
 
 def ledger() -> None:
-    """Valued at the end of 2019. The ledger runs five years on, and all that it paid counts."""
-    claims, rows = (DATA / f"simulated_long_tail_{n}.parquet" for n in ("claims", "transactions"))
-    moves = pd.read_parquet(rows)
-    is_later = pd.to_datetime(moves["transaction_date"]).dt.year > 2019
-    columns = {
-        "origin": "claim_date",
-        "report_date": "report_date",
-        "payment_date": "transaction_date",
-        "amount": "paid",
-    }
-    status = columns | {"claim_status": "claim_status"}
-    mapped = {
-        "payments": columns,
-        "statuses too": status,
-        "case reserves too": status | {"case_reserve": "case_reserve"},
-    }
-    settings = {"features": ["claim_type"], "modifiers": ["claim_type"], "as_of_year": 2019}
-    fits = {name: settings | {"columns": own} for name, own in mapped.items()}
-    compare(fits, moves[is_later].groupby("claim_id")["paid"].sum(), str(claims), str(rows))
+    """Valued at the end of 2019, against all that the ledger paid in the next five years."""
+    from claim_books import Developed, value
+
+    claims, moves = (
+        pd.read_parquet(DATA / f"simulated_long_tail_{name}.parquet").set_index("claim_id")
+        for name in ("claims", "transactions")
+    )
+    origin, reported = (pd.to_datetime(claims[c]).dt.year for c in ("claim_date", "report_date"))
+    age = pd.to_datetime(moves["transaction_date"]).dt.year - origin[moves.index]
+    years = moves.assign(age=age.to_numpy()).groupby(["claim_id", "age"])
+    paid, case = (
+        own.unstack().reindex(index=claims.index, columns=range(10))  # noqa: PD010
+        for own in (years["paid"].sum(), years["case_reserve"].last())
+    )
+    paid, case = paid.fillna(0).to_numpy(), case.ffill(axis=1).fillna(0).to_numpy()
+    origin, delay = origin.to_numpy(), (reported - origin).to_numpy()
+    book = Developed(claims[["claim_type"]], origin, delay, paid, case > 0, case)
+    later = (paid * (origin[:, None] + np.arange(10) > 2019)).sum(axis=1)
+    known, found = later[origin + delay <= 2019], {}
+    for handling in (Handling(), Handling("by year"), Handling("by year", "by year")):
+        own = value(book, 2019, handling, bootstrap=100)
+        total = own.totals.iloc[-1][["total", "total_p05", "total_p95"]].to_dict()
+        found["regressions alone"] = errors(own.regression, known)
+        found[str(handling)] = errors(own.reserve, known) | total
+    print(pd.DataFrame(found).T.round(3).to_string())
+    print(f"Later paid: {known.sum():,.0f}, and {later[origin <= 2019].sum():,.0f} with unreported")
 
 
 def histories():
