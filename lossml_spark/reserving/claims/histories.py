@@ -15,6 +15,15 @@ from lossml_spark.evaluation.splits import uniform
 from lossml_spark.experience.bins import SAMPLE_ROWS, bin_edges
 from lossml_spark.experience.triangles.coverage import check_reach, reach_of
 from lossml_spark.experience.triangles.periods import MONTH_END, Day
+from lossml_spark.reserving.claims.handling import (
+    Handling,
+    check_ties,
+    check_unmapped,
+    ledger_remedy,
+    ledger_states,
+    read_handling,
+    year_end_states,
+)
 from lossml_spark.reserving.claims.settings import ClaimSettings
 from lossml_spark.sources.accounts import REASON, REMARK, Amount, Measures, usable
 from lossml_spark.sources.claims import repeated_claim_id
@@ -25,6 +34,7 @@ from lossml_spark.sources.table import Fault, Table
 from lossml_udfs.claims.histories import BATCHES, Encoding
 
 _LEAST_CLAIMS = 100
+_NEVER_FALLING = 0.85  # of the claims
 _BINS, _MOST_LEVELS = 64, 255
 
 
@@ -33,9 +43,10 @@ class View:
     """A table of claims, seen at the end of a year. Nothing in it but `later` knows the future."""
 
     table: Table
-    values: dict[str, Column]  # f0, f1, ..., origin, delay, age, paid and later
+    values: dict[str, Column]  # f0, f1, ..., origin, delay, age, paid, later, and the handling
     checks: list[Fault]
     unseen: Fault  # claims that take no part
+    handling: Handling
 
 
 def view(
@@ -49,11 +60,14 @@ def view(
     origin, delay, checks = _dates(table, settings)
     last = len(payments) - 1
     age = F.lit(last) if as_of is None else F.least(as_of - origin, F.lit(last))
-    paid, later = [], []
+    paid, later, before = [], [], F.lit(0.0)
     for lag, name in enumerate(table.require("payments", *payments)):
         checks += [((age >= lag) & fault, why) for fault, why in table.number_checks(name)]
-        paid.append(F.when(age >= lag, table.number(name)).otherwise(0.0))
-        later.append(F.when(age < lag, table.number(name)).otherwise(0.0))
+        amount = table.number(name)
+        if settings.cumulative:
+            amount, before = amount - before, amount
+        paid.append(F.when(age >= lag, amount).otherwise(0.0))
+        later.append(F.when(age < lag, amount).otherwise(0.0))
     values = {
         "origin": origin,
         "delay": delay,
@@ -65,9 +79,11 @@ def view(
         values[f"f{i}"] = feature.value(table)
         checks += feature.required(table)
     if as_of is not None:
-        return View(table, values, checks, (origin + delay > as_of, "not reported by as_of_year"))
+        handling, states, faults = read_handling(table, settings, origin, delay, last + 1, as_of)
+        unseen = (origin + delay > as_of, "not reported by as_of_year")
+        return View(table, values | states, checks + faults, unseen, handling)
     immature = table.blank(payments[-1]) | (origin + last > (settings.as_of_year or 10_000))
-    return View(table, values, checks, (immature, "not fully developed"))
+    return View(table, values, checks, (immature, "not fully developed"), Handling())
 
 
 def _dates(table: Table, settings: ClaimSettings) -> tuple[Column, Column, list[Fault]]:
@@ -92,7 +108,10 @@ def with_payments(
     as_of: int | None,
     ages: int | None = None,
 ) -> tuple[Table, list[str]]:
-    """Pivot dated payments into a column for each age. A year with no payment is zero."""
+    """Pivot dated payments into a column for each age. A year with no payment is zero.
+
+    A valuation also takes the ledger's statuses and case reserves.
+    """
     columns = settings.columns
     payments = open_table(
         dated, "payments", columns.claim_id, [columns.payment_date, columns.amount]
@@ -100,10 +119,12 @@ def with_payments(
     payments.require("columns.claim_id", *columns.claim_id)
     year, readable = payments.year(*payments.require("columns.payment_date", columns.payment_date))
     amount = payments.number(*payments.require("columns.amount", columns.amount))
+    states, state_checks = ledger_states(payments, settings)
     checks = [
         *payments.key_checks(columns.claim_id),
         readable,
-        *payments.number_checks(columns.amount),
+        *payments.number_checks(columns.amount, required=not states),
+        *state_checks,
     ]
     origin = _dates(table, settings)[0]
     origins = table.frame.groupBy(table.one_key(columns.claim_id).alias("_id")).agg(
@@ -113,7 +134,8 @@ def with_payments(
         "_id": payments.one_key(columns.claim_id),
         "year": year,
         "date": payments.date(columns.payment_date),
-        "amount": amount,
+        "amount": F.coalesce(amount, F.lit(0.0)) if states else amount,
+        **states,
         REASON: payments.reason(checks),
         ROW: payments.row(),
     }
@@ -129,13 +151,20 @@ def with_payments(
     marked = marked.withColumns(
         {REASON: F.coalesce(REASON, fault), REMARK: F.lit(None).cast("string")}
     )
-    accepted, _ = screening.screen(payments, marked, Measures([Amount("paid", F.col("amount"))]))
+    accepted, _ = screening.screen(
+        payments, marked, Measures([Amount("paid", F.col("amount"))]), remedy=ledger_remedy
+    )
     last_year = _last_year(payments.name, accepted, as_of, settings, screening)
     first_origin = origins.agg(F.min("origin")).collect()[0][0]
     ages = ages or min(last_year - first_origin, settings.max_age) + 1
     names = [f"payment at age {age}" for age in range(ages)]
+    if as_of is not None:
+        check_unmapped(payments, settings, screening.findings)
+        if "case" in states:
+            check_ties(payments.name, accepted, screening.findings)
     sums = accepted.groupBy("_id").agg(
-        *(F.sum(F.when(lag == i, F.col("amount"))).alias(n) for i, n in enumerate(names))
+        *(F.sum(F.when(lag == i, F.col("amount"))).alias(n) for i, n in enumerate(names)),
+        *([] if as_of is None else year_end_states(list(states), ages, as_of)),
     )
     filled = {
         n: F.when(origin + i <= last_year, F.coalesce(col(n), F.lit(0.0)))
@@ -178,6 +207,12 @@ class Book:
     ages: int  # those that some claim has reached
     columns: int  # of payments
     screening: Screening
+    unseen: DataFrame  # the origin and later payments of the claims that are left out
+    handling: Handling
+    has_delays: bool
+    later_claims: int  # those with a payment after the valuation
+    most_paid: float  # on one claim
+    most_case: float  # likewise
 
 
 def read_book(
@@ -197,11 +232,14 @@ def read_book(
     )
     if dated is not None:
         table, payments = with_payments(table, dated, settings, screening, as_of)
-    if as_of is not None and not (columns.report_delay or columns.report_date):
-        screening.findings.note(
-            "With no report_delay or report_date, every claim is taken as reported in its origin "
-            "year."
-        )
+    has_delays = bool(columns.report_delay or columns.report_date)
+    if as_of is not None:
+        check_unmapped(table, settings, screening.findings)
+        if not has_delays:
+            screening.findings.note(
+                "With no report_delay or report_date, every claim is taken as reported in its "
+                "origin year, and there is no line for unreported claims."
+            )
     seen = view(table, features, payments, settings, as_of)
     marked = table.frame.select(
         table.one_key(columns.claim_id).alias("claim_id"),
@@ -219,7 +257,16 @@ def read_book(
     frame = accepted.where(F.col(REMARK).isNull()).select(
         "claim_id", *seen.values, F.floor(draw * BATCHES).alias("batch")
     )
-    count, oldest = frame.agg(F.count("*"), F.max("age")).collect()[0]
+    pays_later = F.exists("later", lambda amount: amount != 0)
+    figures = [F.count("*"), F.max("age"), F.count_if(pays_later), F.max(paid)]
+    figures += [F.max("case_now" if as_of else F.lit(0.0)), _share_that_did_not_fall()]
+    count, oldest, later_claims, most_paid, most_case, kept_up = frame.agg(*figures).collect()[0]
+    if dated is None and settings.cumulative is None and (kept_up or 0) > _NEVER_FALLING:
+        raise InputError(
+            f"{table.name}: payments look like totals to date, since on {kept_up:.0%} of the "
+            "claims the last is no less than the one before. Set cumulative = true, or false if "
+            "they are each year's own."
+        )
     if count < _LEAST_CLAIMS or oldest < 1:
         raise InputError(
             " ".join(
@@ -238,7 +285,21 @@ def read_book(
         oldest + 1,
         len(payments),
         screening,
+        accepted.where(F.col(REMARK).isNotNull()).select("origin", "later"),
+        seen.handling,
+        has_delays,
+        later_claims,
+        most_paid,
+        most_case,
     )
+
+
+def _share_that_did_not_fall() -> Column:
+    """Of the claims that paid in the year before their last; null if they are too few to tell."""
+    age = F.col("age").cast("int")
+    last, before = F.get("paid", age), F.get("paid", age - 1)
+    paying = F.count_if(before > 0)
+    return F.when(paying >= BATCHES, F.count_if((before > 0) & (last >= before)) / paying)
 
 
 def _encodings(
