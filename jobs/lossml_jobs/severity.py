@@ -15,7 +15,7 @@ from lossml_spark.warehouse.run import Run
 
 class SeverityJob(SeverityCurves, Job):
     section = "severity"
-    purpose = "Fit severity curves over a universe of segments."
+    purpose = "Fit severity curves over a universe of segments, and price limits."
 
     claims: Source
     universe: Annotated[list[Source], BeforeValidator(as_list)] = []
@@ -31,7 +31,14 @@ class SeverityJob(SeverityCurves, Job):
         if (ilfs := tables.get("ilfs")) is not None:
             top = ilfs[ilfs["limit"] == ilfs["limit"].max()]
             name = f"ILF {top['base_limit'].iloc[0]:,.0f} to {top['limit'].iloc[0]:,.0f}"
-            table = table.assign(**{name: top["ilf"].to_numpy()})
+            shown = {
+                "curve": "curve",
+                name: "ilf",
+                "low": "ilf_low",
+                "high": "ilf_high",
+                "observed": "observed_ilf",
+            }
+            table = table.assign(**{title: top[own].to_numpy() for title, own in shown.items()})
         headline = (
             f"{counted(len(model.segments), 'segment')} in {counted(len(table), 'cluster')}, "
             f"from {counted(table['claims'].sum(), 'claim')}."

@@ -10,37 +10,36 @@ from pyspark.sql import functions as F
 
 from lossml_spark.core.errors import InputError
 from lossml_spark.core.findings import progress
-from lossml_spark.core.formatting import counted
 from lossml_spark.core.frames import cached, to_spark
 from lossml_spark.evaluation.splits import draw, row_identity
-from lossml_spark.experience.checks import check_open_claims
+from lossml_spark.severity.open_claims import STILL_OPEN, VALUED, OpenClaims
+from lossml_spark.severity.piles import check_piles, check_unmapped_limit
 from lossml_spark.severity.settings import SeveritySettings
 from lossml_spark.severity.universe import Universe, distinct_segments, feature_checks, from_tables
 from lossml_spark.sources.accounts import REASON, REMARK, Amount, Measures, usable
-from lossml_spark.sources.claims import read_status, repeated_claim_id
+from lossml_spark.sources.claims import repeated_claim_id
 from lossml_spark.sources.features import classify
-from lossml_spark.sources.lookalikes import lookalike
 from lossml_spark.sources.screening import ROW, Screening, pin_reason
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Fault, Table, first_that_holds, key_names
 from lossml_udfs.severity.cells import TEST_PART, TRAIN_PART
+from lossml_udfs.severity.pricing.sample import FOLDS, TEST_FOLD
 
 _LEAST_BATCHES = 20
-_STILL_OPEN = "still open, not counted"
 _MEASURES = {"amount": "losses", "count": "claims", "exposure": "exposure"}
-_MANY_AT_LIMIT = 0.002
 _FLAGS = {"yes": ["true", "t", "yes", "y", "1"], "no": ["false", "f", "no", "n", "0"]}
 _Read = tuple[dict[str, Column], list[Fault], list[Fault]]  # values, faults, and rows to set aside
 
 
 @dataclass(frozen=True)
 class Claims:
-    """`frame` has segment, part and the family's columns, before any trend."""
+    """`frame` has segment, part, fold and the family's columns, before any trend."""
 
     frame: DataFrame
     name: str
     universe: Universe
     screening: Screening
+    open_claims: str | None  # "incurred" or "ultimate", if any are in the frame
 
 
 def batch_count(settings: SeveritySettings) -> int:
@@ -66,7 +65,8 @@ def read_claims(
     table.require("segments", *settings.segments)
     claim_id = table.optional_key("claim_id", settings.columns.claim_id)
     features = [] if universe else classify(table, settings.features, settings.categorical)
-    values, checks, idle = (_counts if settings.family == "poisson" else _amounts)(table, settings)
+    opened = None if settings.family == "poisson" else OpenClaims.of(table, settings)
+    values, checks, idle = _amounts(table, settings, opened) if opened else _counts(table, settings)
     checks = [
         *table.key_checks([*settings.segments, *claim_id]),
         *checks,
@@ -76,15 +76,18 @@ def read_claims(
         *table.keys(settings.segments),
         *(feature.value(table).alias(f"f{i}") for i, feature in enumerate(features)),
         *(value.alias(name) for name, value in values.items()),
+        (opened.is_open if opened else F.lit(False)).alias("is_open"),
         table.one_key(claim_id).alias("claim_id"),
         table.reason(checks).alias(REASON),
         first_that_holds(idle).alias(REMARK),
         table.row().alias(ROW),
     )
     sums = ["count", "exposure"] if settings.family == "poisson" else ["amount"]
-    measures = Measures([Amount(_MEASURES[name], F.col(name)) for name in sums])
-    if settings.family != "poisson" and not (settings.columns.limit or settings.columns.censored):
-        _check_unmapped_limit(table, values["amount"])
+    amounts = [Amount(_MEASURES[name], F.col(name)) for name in sums]
+    measures = Measures(amounts, signals={VALUED: F.col("is_open")})
+    may_hide_limits = opened and not (settings.columns.limit or settings.columns.censored)
+    if may_hide_limits:
+        check_unmapped_limit(table, values["amount"])
     if claim_id:
         marked = marked.withColumn(REASON, F.coalesce(REASON, repeated_claim_id()))
     if segments is None:
@@ -101,33 +104,32 @@ def read_claims(
     )
     marked = marked.join(numbers, key, "left").withColumn(REASON, F.coalesce(REASON, unknown))
     accepted, rows = screening.screen(table, marked, measures)
-    if opened := screening.tallies[-1].remarks.get(_STILL_OPEN):
-        fact = f"The curves leave out {counted(opened, 'open claim')}."
-        check_open_claims(screening.findings, opened, rows, fact)
+    tally = screening.tallies[-1]
+    if opened:
+        opened.check(screening.findings, tally, rows)
     identity = (
         [F.col("claim_id")] if claim_id else row_identity([F.col(c) for c in (*key, *values)])
     )
     frame = accepted.where(F.col(REMARK).isNull()).withColumn("draw", draw(settings.seed, identity))
-    frame = cached(frame.select("segment", _part(settings).alias("part"), *values), cache)
+    split = _part(settings).alias("part"), _fold(settings).alias("fold")
+    frame = cached(frame.select("segment", *split, *values), cache)
     if frame.isEmpty():
         raise InputError(
             " ".join([f"{table.name} has no claim to fit.", *screening.findings.notes])
         )
-    return Claims(frame, table.name, segments, screening)
+    if may_hide_limits:
+        check_piles(screening.findings, table.name, frame)
+    valued_at = opened.kind if opened and tally.signal(VALUED) else None
+    return Claims(frame, table.name, segments, screening, valued_at)
 
 
-def _check_unmapped_limit(table: Table, amount: Column) -> None:
-    if not (name := lookalike(table.dtypes, "limit")):
-        return
-    at_limit = F.avg(F.coalesce(amount == table.number(name), F.lit(False)).cast("int"))
-    share = table.frame.agg(at_limit).collect()[0][0] or 0.0
-    table.findings.check(
-        "unmapped_limit",
-        share,
-        f"{table.name}: {name} looks like a limit, and {share:.1%} of the claims stop at it.",
-        warn=share > _MANY_AT_LIMIT,
-        advice="Taken as whole losses, they make the tail and the limit factors too low: "
-        f'set columns.limit = "{name}".',
+def _fold(settings: SeveritySettings) -> Column:
+    """To learn weights and choose curves, each fold is held out in turn."""
+    own = F.col("draw")
+    return (
+        F.when(own >= 1 - settings.test_share, TEST_FOLD)
+        .otherwise(F.floor(own * 1e6) % FOLDS)
+        .cast("int")
     )
 
 
@@ -138,12 +140,13 @@ def _part(settings: SeveritySettings) -> Column:
     return F.when(own >= end, TEST_PART).when(own < start, TRAIN_PART).otherwise(batch).cast("int")
 
 
-def _amounts(table: Table, settings: SeveritySettings) -> _Read:
+def _amounts(table: Table, settings: SeveritySettings, opened: OpenClaims) -> _Read:
     columns = settings.columns
     for setting in ("amount", "limit", "censored", "truncation", "date"):
         if name := getattr(columns, setting):
             table.require(f"columns.{setting}", name)
-    amount, checks = table.number(columns.amount), table.amount_checks(columns.amount)
+    amount = F.when(opened.is_valued, opened.amount).otherwise(table.number(columns.amount))
+    checks: list[Fault] = []
     truncation, limit = F.lit(settings.truncation or 0.0), F.lit(float("inf"))
     censored, year = F.lit(False), F.lit(0)
     if columns.truncation:
@@ -165,11 +168,16 @@ def _amounts(table: Table, settings: SeveritySettings) -> _Read:
             readable,
             (~year.between(1901, 2200), f"{columns.date} looks like a placeholder"),
         ]
-    idle: list[Fault] = [(amount == 0, "closed with no payment, not counted")]
-    if status_name := table.optional("claim_status", columns.claim_status):
-        status, readable = read_status(table, status_name)
-        checks = [readable, *((fault & (status != "open"), why) for fault, why in checks)]
-        idle.insert(0, (status == "open", _STILL_OPEN))
+    is_left_out = opened.is_open & ~opened.is_valued
+    checks = [
+        *opened.checks,
+        *((fault & ~opened.is_open, why) for fault, why in table.amount_checks(columns.amount)),
+        *((fault & ~is_left_out, why) for fault, why in checks),
+    ]
+    idle: list[Fault] = [
+        (is_left_out, STILL_OPEN),
+        (amount == 0, "closed with no payment, not counted"),
+    ]
     values = {"amount": amount, "censored": censored, "truncation": truncation, "limit": limit}
     return values | {"year": year}, checks, idle
 

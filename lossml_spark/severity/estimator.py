@@ -1,4 +1,4 @@
-"""The severity estimator: pre-process, sweep, choose, and only then look at the test data."""
+"""The severity estimator: sweep, choose, test, refit on every claim, and price the clusters."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -7,31 +7,34 @@ import numpy as np
 import pandas as pd
 
 from lossml_spark.core.errors import ConfigError, InputError
-from lossml_spark.core.findings import Summary, metric_rows, progress
+from lossml_spark.core.findings import Findings, Summary, metric_rows, progress
 from lossml_spark.core.settings import as_list
-from lossml_spark.severity import results
+from lossml_spark.severity import checks, costs, notes, results
 from lossml_spark.severity.checkpoint import Checkpoint
-from lossml_spark.severity.claims import read_claims
-from lossml_spark.severity.model import Predictor, SeverityModel
-from lossml_spark.severity.notes import check_test_claims, choice_notes, trend_note
+from lossml_spark.severity.claims import Claims, read_claims
+from lossml_spark.severity.fitted import fit_scenario, with_intervals
+from lossml_spark.severity.model import SeverityModel
+from lossml_spark.severity.predictor import Predictor
+from lossml_spark.severity.pricing import price
 from lossml_spark.severity.reduction import Book, reduce_claims
-from lossml_spark.severity.search import check_size, choose, one_curve, search
+from lossml_spark.severity.search import Choice, check_size, choose, one_curve, search
 from lossml_spark.severity.settings import SeveritySettings
-from lossml_spark.severity.study import digest_of, lay_out_study
-from lossml_spark.severity.sweep import Sweeper, predict
-from lossml_spark.severity.universe import Universe, read_prior
+from lossml_spark.severity.study import digest_of, lay_out_study, weights_to_try, with_every_claim
+from lossml_spark.severity.sweep import Sweeper
+from lossml_spark.severity.universe import read_prior
 from lossml_spark.sources.source import Input
 from lossml_spark.warehouse.run import Run
 from lossml_spark.warehouse.warehouse import Warehouse
 from lossml_udfs.severity.cells import TEST_PART, Outliers
-from lossml_udfs.severity.clustering import Clusterer
 from lossml_udfs.severity.family import FitError
-from lossml_udfs.severity.scenarios import ALL_FOLDS, Study
+from lossml_udfs.severity.scenarios import ALL_FOLDS, EVERY_CLAIM, Study
 from lossml_udfs.severity.space import Balancer, Scale, standardise
+
+_NO_CURVE = "{} cannot be fitted: {}. Its claims may be too few or all alike."
 
 
 class SeverityCurves(SeveritySettings):
-    """Fits a curve to every segment of a universe, and groups them into a few clusters (MLAPE)."""
+    """Groups a universe of segments into a few clusters (MLAPE), and prices limits for each."""
 
     def fit(
         self,
@@ -55,68 +58,87 @@ class SeverityCurves(SeveritySettings):
             findings = read.screening.findings
             try:
                 book = reduce_claims(read, self)
+                findings.note(*notes.trend_note(book.trend))
                 given_prior = read_prior(prior, read.universe, book.family, findings)
                 scales = [Scale.of(column) for _, column in read.universe.features.items()]
                 points = standardise(read.universe.features, scales)
                 study = lay_out_study(self, book, points, given_prior)
+                balancer = Balancer(points, scales)
+                choice = self._sweep(book, study, balancer, checkpoint, findings)
+                return self._model(read, book, study, scales, balancer, choice)
             except FitError as error:
                 raise InputError(_NO_CURVE.format(read.name, error)) from None
-            digest = digest_of(self, book, study) if checkpoint else ""
 
-        balancer = Balancer(study.points, scales)
+    def _sweep(
+        self,
+        book: Book,
+        study: Study,
+        balancer: Balancer,
+        checkpoint: Warehouse | Run | None,
+        findings: Findings,
+    ) -> Choice:
+        digest = digest_of(self, book, study) if checkpoint else ""
         saved = Checkpoint(checkpoint.store if checkpoint else None, digest)
         sweeper = Sweeper(book.claims.sparkSession, study, balancer, saved)
-        search(sweeper, self)
+        search(sweeper, self, weights_to_try(self, book, study, balancer, findings))
         if cause := sweeper.scores[one_curve(self)].get("error"):
-            raise InputError(_NO_CURVE.format(read.name, cause))
+            raise FitError(cause)
         choice = choose(sweeper.scores, self)
-
-        progress("Fitting the chosen scenario")
-        scenario, fold = choice.chosen, ALL_FOLDS if self.sweep.folds else 0
-        regression, stretch = scenario.regression, balancer.stretch(scenario.regression.weights)
-        training, probes = study.training(regression.outliers, fold, stretch)
-        estimates = predict(book.claims.sparkSession, training, regression, probes)
-        weights = book.family.claims(study.sums(regression.outliers, fold))
-        clusterer = Clusterer(book.family, estimates, scenario.distance)
-        curves = results.Curves(
-            book.family, estimates, *study.cluster(clusterer, weights, scenario)
-        )
-
-        by_cluster, figures = _fit_by_split(book, study, curves, fold)
-        figures["mlape", "train"] |= book.trend
-        figures.setdefault(("mlape", "validation"), {})["evidence"] = choice.evidence
-        findings.note(*trend_note(book.trend))
-        findings.note(*choice_notes(choice, sweeper.resumed, estimates, self))
-        if "test" in by_cluster["split"].to_numpy() and regression.method != "one_curve":
-            check_test_claims(findings, figures["mlape", "test"])
-        summary = Summary(
-            SeverityModel.kind,
-            metric_rows(figures),
-            read.screening.rejects,
-            findings,
-            {"sweep": choice.table, "lift": by_cluster},
-        )
-        predictor = Predictor(scales, stretch, training, scenario, curves.centres)
-        return self._model(read.universe, book, curves, predictor, summary)
+        findings.note(*notes.choice_notes(choice, sweeper.resumed, len(study.points), self))
+        return choice
 
     def _model(
         self,
-        universe: Universe,
+        read: Claims,
         book: Book,
-        curves: results.Curves,
-        predictor: Predictor,
-        summary: Summary,
+        study: Study,
+        scales: list[Scale],
+        balancer: Balancer,
+        choice: Choice,
     ) -> SeverityModel:
-        segments = results.segment_table(universe, curves, book.cells[Outliers()], self.confidence)
-        settings = self.narrowed(SeveritySettings)
-        return SeverityModel(
-            settings, predictor, segments, results.cluster_table(segments, curves), summary
+        progress("Testing the chosen scenario")
+        spark, findings, scenario = book.claims.sparkSession, read.screening.findings, choice.chosen
+        stretch, fold = (
+            balancer.stretch(scenario.regression.weights),
+            ALL_FOLDS if self.sweep.folds else 0,
         )
+        published = tested = fit_scenario(spark, study, scenario, stretch, fold)
+        by_cluster, figures = _fit_by_split(book, study, tested.curves, fold)
+        figures["mlape", "train"] |= book.trend
+        figures.setdefault(("mlape", "validation"), {})["evidence"] = choice.evidence
+        if ("mlape", "test") in figures:
+            notes.check_test_claims(findings, figures["mlape", "test"], scenario)
+        if self.refit:
+            progress("Refitting on every claim")
+            whole = with_every_claim(self, book, study, scenario.regression)
+            published = fit_scenario(spark, whole, scenario, stretch, EVERY_CLAIM)
 
-
-_NO_CURVE = (
-    "{} cannot be fitted: {}. Its claims may be too few or all alike, or their tail too heavy."
-)
+        curves = with_intervals(spark, published, scenario, self.confidence)
+        findings.note(*notes.guard_notes(curves.estimates, scenario))
+        segments = results.segment_table(
+            read.universe, curves, book.cells[Outliers()], self.confidence
+        )
+        predictor = Predictor(
+            scales, stretch, published.training, scenario, curves.centres, self.confidence
+        )
+        model = SeverityModel(
+            self.narrowed(SeveritySettings),
+            predictor,
+            segments,
+            results.cluster_table(segments, curves),
+            open_claims=read.open_claims,
+        )
+        tables = {"sweep": choice.table, "lift": by_cluster}
+        if self.family != "poisson":
+            priced = price(book.claims, tested, published, self)
+            model.prices, figures["pricing", "test"] = priced.prices, priced.test
+            tables["candidates"] = priced.candidates
+            tables["survival"] = costs.survival_table(priced.prices, curves.centres)
+            checks.check_curves(findings, priced.prices, *model.limits_and_base(), self)
+            checks.note_test(findings, priced.test)
+        metrics, rejects = metric_rows(figures), read.screening.rejects
+        model.fit_summary = Summary(SeverityModel.kind, metrics, rejects, findings, tables)
+        return model
 
 
 def _fit_by_split(

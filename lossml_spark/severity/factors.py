@@ -1,4 +1,4 @@
-"""Increased limit factors and territory relativities (the monograph's section 5)."""
+"""The lognormal's limit factors, and territory relativities (the monograph's section 5)."""
 
 from collections.abc import Sequence
 
@@ -17,20 +17,25 @@ def usual_limits(curve: Floats) -> list[float]:
     return [float(base * multiple) for multiple in (1, 2, 5, 10)]
 
 
-def _limits(limits: Sequence[float], base: float) -> Floats:
-    wanted = np.array([base, *sorted(set(limits))], float)
-    if not (np.isfinite(wanted) & (wanted > 0)).all():
-        raise ConfigError("Every limit must be a number above 0.")
-    return wanted
+def checked_amounts(amounts: Sequence[float], noun: str) -> list[float]:
+    """In order, and each once."""
+    wanted = np.unique(np.array(amounts, float))
+    if not (wanted.size and (np.isfinite(wanted) & (wanted > 0)).all()):
+        raise ConfigError(f"Every {noun} must be a number above 0, and there must be one.")
+    return wanted.tolist()
 
 
 def increased_limits(
-    segments: pd.DataFrame, clusters: pd.DataFrame, limits: Sequence[float], base: float
+    segments: pd.DataFrame,
+    clusters: pd.DataFrame,
+    limits: Sequence[float],
+    base: float,
+    above: float = 0.0,
 ) -> pd.DataFrame:
-    """From the ground up, for each cluster and limit, with the range over its segments."""
-    wanted = _limits(limits, base)
-    lev = limited_mean(clusters[["mu", "sigma"]].to_numpy(), wanted)
-    own = limited_mean(segments[["segment_mu", "segment_sigma"]].to_numpy(), wanted)
+    """The lognormal's, for each cluster and limit, with the range over its segments."""
+    wanted = np.array([base, *limits])
+    lev = limited_mean(clusters[["mu", "sigma"]].to_numpy(), wanted, above)
+    own = limited_mean(segments[["segment_mu", "segment_sigma"]].to_numpy(), wanted, above)
     ranges = pd.DataFrame(own[:, 1:] / own[:, :1]).groupby(segments["cluster"].to_numpy())
     table = {
         "cluster": np.repeat(clusters["cluster"].to_numpy(), len(wanted) - 1),
@@ -45,14 +50,13 @@ def increased_limits(
 
 
 def severity_relativities(
-    segments: pd.DataFrame, keys: list[str], territory: str, limits: Sequence[float], base: float
+    segments: pd.DataFrame, keys: list[str], territory: str, limits: Sequence[float], lev: Floats
 ) -> pd.DataFrame:
-    wanted = _limits(limits, base)
-    lev = limited_mean(segments[["mu", "sigma"]].to_numpy(), wanted)
+    """`lev` has each segment's limited mean at the base limit, and then at the others."""
     at_base, *at_limits = (_relativity(segments, keys, territory, cost, "claims") for cost in lev.T)
     tables = [
         table.assign(limit=limit, ilf_relativity=table["relativity"] / at_base["relativity"])
-        for table, limit in zip(at_limits, wanted[1:], strict=True)
+        for table, limit in zip(at_limits, limits, strict=True)
     ]
     return pd.concat(tables).sort_values(["territory", "limit"], ignore_index=True)
 

@@ -1,97 +1,34 @@
 """Fitted severity curves: scoring, limit factors and territory relativities."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lossml_spark.core.errors import ConfigError, InputError
 from lossml_spark.core.findings import Summary
 from lossml_spark.core.frames import col, to_spark
-from lossml_spark.experience.basis import SETTLED_CLAIMS
-from lossml_spark.severity import factors
-from lossml_spark.severity.results import Curves
-from lossml_spark.severity.settings import SeveritySettings
-from lossml_spark.severity.sweep import predict
+from lossml_spark.severity import costs, factors
+from lossml_spark.severity.predictor import Predictor
+from lossml_spark.severity.settings import Layer, SeveritySettings
 from lossml_spark.severity.universe import feature_checks
 from lossml_spark.sources.features import Feature
 from lossml_spark.sources.source import Input, open_table
 from lossml_spark.sources.table import Table, key_names
 from lossml_spark.warehouse.models import Scored, StoredModel, table_from_state, table_state
 from lossml_udfs.arrays import Floats
-from lossml_udfs.severity.cells import Outliers
-from lossml_udfs.severity.clustering import Clusterer
-from lossml_udfs.severity.lognormal import Lognormal
-from lossml_udfs.severity.poisson import Poisson
-from lossml_udfs.severity.scenarios import Regression, Scenario, stretched
-from lossml_udfs.severity.space import Scale, standardise
-from lossml_udfs.severity.training import Segments, Training
-
-
-@dataclass(frozen=True)
-class Predictor:
-    """What it takes to give a curve to a segment that was not in the universe."""
-
-    scales: list[Scale]
-    stretch: Floats
-    training: Training
-    scenario: Scenario
-    centres: Floats
-
-    def curves(self, spark: SparkSession, features: pd.DataFrame) -> Curves:
-        points = stretched(standardise(features, self.scales), self.stretch)
-        probes = Segments(points, np.tile(self.training.curve, (len(points), 1)))
-        estimates = predict(spark, self.training, self.scenario.regression, probes)
-        label = Clusterer(self.training.family, estimates, self.scenario.distance).nearest(
-            self.centres
-        )
-        return Curves(self.training.family, estimates, self.centres, label)
-
-    def to_dict(self) -> dict[str, Any]:
-        training, count = self.training, self.scenario.regression.prior_claims
-        arrays = {
-            "stretch": self.stretch,
-            "centres": self.centres,
-            "points": training.segments.points,
-            "prior": training.segments.prior,
-            "sums": training.sums,
-            "curve": training.curve,
-        }
-        if count in training.simulated:
-            arrays["simulated"] = training.simulated[count]
-        return {
-            "scales": [asdict(scale) for scale in self.scales],
-            "scenario": asdict(self.scenario),
-            "family": asdict(training.family),  # type: ignore[call-overload]
-            "arrays": {name: array.tolist() for name, array in arrays.items()},
-        }
-
-    @classmethod
-    def from_dict(cls, state: Mapping[str, Any], settings: SeveritySettings) -> Self:
-        arrays = {name: np.array(values, float) for name, values in state["arrays"].items()}
-        given = state["scenario"]["regression"]
-        parts = {"weights": tuple(given["weights"]), "outliers": Outliers(**given["outliers"])}
-        regression = Regression(**given | parts)
-        is_poisson = settings.family == "poisson"
-        training = Training(
-            Poisson(**state["family"]) if is_poisson else Lognormal.from_dict(state["family"]),
-            Segments(arrays["points"], arrays["prior"]),
-            arrays["sums"],
-            arrays["curve"],
-            settings.min_effective_claims,
-            {regression.prior_claims: arrays["simulated"]} if "simulated" in arrays else {},
-        )
-        scenario = Scenario(**state["scenario"] | {"regression": regression})
-        scales = [Scale(**scale) for scale in state["scales"]]
-        return cls(scales, arrays["stretch"], training, scenario, arrays["centres"])
+from lossml_udfs.severity.lognormal import limited_mean
+from lossml_udfs.severity.pricing.prices import Prices
 
 
 class SeverityModel(StoredModel):
-    """`segments` and `clusters` hold the curves. `summary` tells of the fit, and is not saved."""
+    """`segments` and `clusters` hold the lognormals. `summary` tells of the fit, and is not saved.
+
+    `prices` has the curves that price limits. A model saved without them prices by its lognormals.
+    """
 
     kind = "severity"
     forms = ("json", "xlsx", "csv")
@@ -105,9 +42,13 @@ class SeverityModel(StoredModel):
         segments: pd.DataFrame,
         clusters: pd.DataFrame,
         summary: Summary | None = None,
+        *,
+        prices: Prices | None = None,
+        open_claims: str | None = None,
     ) -> None:
         self.settings, self._predictor, self.fit_summary = settings, predictor, summary
         self.segments, self.clusters = segments, clusters
+        self.prices, self._open_claims = prices, open_claims
 
     @property
     def one_curve(self) -> Floats:
@@ -118,9 +59,15 @@ class SeverityModel(StoredModel):
     def basis(self) -> str:
         if self.settings.family == "poisson":
             return "claims as counted"
-        if (trend := self.settings.trend) is None:
-            return SETTLED_CLAIMS
-        return f"settled claims at the cost level of {trend.to_year or 'the latest year'}"
+        claims, level = "settled claims", "their day"
+        if self._open_claims:
+            claims += f", and open ones at their {self._open_claims} amounts,"
+        if trend := self.settings.trend:
+            level = str(trend.to_year or "the latest year")
+        basis = f"{claims} at the cost level of {level}"
+        if self.prices and self.prices.condition:
+            basis += f", conditional on a loss above {self.prices.condition:,.15g}"
+        return basis
 
     def transform(self, segments: Input) -> DataFrame:
         """Add each row's `cluster`, its parameters, the segment's own estimates and `fallback`.
@@ -144,11 +91,48 @@ class SeverityModel(StoredModel):
     def ilfs(
         self, limits: Sequence[float] | None = None, base_limit: float | None = None
     ) -> pd.DataFrame:
-        """Each cluster's increased limit factors, and their range over its segments."""
+        """Each cluster's increased limit factors, with intervals, beside the claims' own."""
         if self.settings.family == "poisson":
             raise ConfigError("The poisson family has no limit factors.")
-        return factors.increased_limits(
-            self.segments, self.clusters, *self._limits(limits, base_limit)
+        wanted, base = self.limits_and_base(limits, base_limit)
+        condition = self.prices.condition if self.prices else 0.0
+        lognormal = factors.increased_limits(self.segments, self.clusters, wanted, base, condition)
+        if not self.prices:
+            return lognormal
+        table = self._by_cluster(lambda own: self._costs.factors(own, np.array(wanted), base))
+        return table.assign(
+            curve=np.repeat([curve.name for curve in self.prices.curves], len(wanted)),
+            lognormal_ilf=lognormal["ilf"],
+            lognormal_least=lognormal["ilf_low"],
+            lognormal_most=lognormal["ilf_high"],
+        )
+
+    def book_ilfs(
+        self, limits: Sequence[float] | None = None, base_limit: float | None = None
+    ) -> pd.DataFrame:
+        """The same for the whole book, which is the mix of its clusters."""
+        own = self._costs
+        wanted, base = self.limits_and_base(limits, base_limit)
+        lognormals = own.prices.with_lognormals(self.clusters[["mu", "sigma"]].to_numpy())
+        at_base, *means = lognormals.limited_mean(None, np.array([base, *wanted]))
+        return own.factors(None, np.array(wanted), base).assign(lognormal_ilf=means / at_base)
+
+    def layers(self, layers: Sequence[Mapping[str, float]] | None = None) -> pd.DataFrame:
+        """The cost per loss of each `limit` over an `attachment`. The book's cluster is null."""
+        wanted = self.settings.layers if layers is None else [Layer(**own) for own in layers]
+        if not wanted:
+            raise ConfigError("Give layers, each with an attachment and a limit.")
+        return self._by_cluster(lambda own: self._costs.layers(own, wanted), with_book=True)
+
+    def deductible_credits(
+        self, deductibles: Sequence[float] | None = None, base_limit: float | None = None
+    ) -> pd.DataFrame:
+        """The share of the base limit's cost that each removes. The book's cluster is null."""
+        given = self.settings.deductibles if deductibles is None else deductibles
+        wanted = factors.checked_amounts([] if given is None else given, "deductible")
+        base = self.limits_and_base(None, base_limit)[1]
+        return self._by_cluster(
+            lambda own: self._costs.credits(own, np.array(wanted), base), with_book=True
         )
 
     def territories(
@@ -159,9 +143,13 @@ class SeverityModel(StoredModel):
         territory = self.settings.territory or keys[0]
         if self.settings.family == "poisson":
             return factors.frequency_relativities(self.segments, keys, territory)
-        return factors.severity_relativities(
-            self.segments, keys, territory, *self._limits(limits, base_limit)
-        )
+        wanted, base = self.limits_and_base(limits, base_limit)
+        amounts = np.array([base, *wanted])
+        means = limited_mean(self.segments[["mu", "sigma"]].to_numpy(), amounts)
+        if self.prices:
+            by_cluster = np.array([curve.limited_mean(amounts) for curve in self.prices.curves])
+            means = by_cluster[self.segments["cluster"] - 1]
+        return factors.severity_relativities(self.segments, keys, territory, wanted, means)
 
     def score(self, records: Input, **options: Any) -> Scored:
         table = self._open(records)
@@ -170,6 +158,12 @@ class SeverityModel(StoredModel):
 
     def rating_tables(self) -> dict[str, pd.DataFrame]:
         ilfs = {} if self.settings.family == "poisson" else {"ilfs": self.ilfs()}
+        if self.prices:
+            ilfs |= {"book_ilfs": self.book_ilfs(), "curves": costs.curve_table(self.prices)}
+        if self.settings.layers:
+            ilfs["layers"] = self.layers()
+        if self.settings.deductibles:
+            ilfs["deductible_credits"] = self.deductible_credits()
         places = {"territories": self.territories(), "segments": self.segments}
         tables = {"clusters": self.clusters, **ilfs, **places}
         return {
@@ -177,12 +171,40 @@ class SeverityModel(StoredModel):
             for name, table in tables.items()
         }
 
-    def _limits(
-        self, limits: Sequence[float] | None, base: float | None
-    ) -> tuple[Sequence[float], float]:
+    def limits_and_base(
+        self, limits: Sequence[float] | None = None, base: float | None = None
+    ) -> tuple[list[float], float]:
+        """Those given, or else the settings', or else round ones that suit the claims."""
+        base = (
+            self.settings.base_limit
+            if base is None
+            else factors.checked_amounts([base], "limit")[0]
+        )
         if limits is None:
-            limits = self.settings.limits or factors.usual_limits(self.one_curve)
-        return limits, (self.settings.base_limit or min(limits)) if base is None else base
+            limits = self.settings.limits or (
+                costs.default_limits(self.prices, base)
+                if self.prices
+                else factors.usual_limits(self.one_curve)
+            )
+        wanted = factors.checked_amounts(limits, "limit")
+        return wanted, base or wanted[0]
+
+    @property
+    def _costs(self) -> costs.Costs:
+        if not self.prices:
+            raise ConfigError(
+                "This model has no priced curves: it is of the poisson family, or was saved by an "
+                "earlier lossml and must be fitted again."
+            )
+        return costs.Costs(self.prices, self.settings.confidence, self.settings.loads)
+
+    def _by_cluster(
+        self, table: Callable[[int | None], pd.DataFrame], with_book: bool = False
+    ) -> pd.DataFrame:
+        tables = [table(own).assign(cluster=own + 1) for own in range(len(self.clusters))]
+        rows = pd.concat([*tables, table(None)] if with_book else tables, ignore_index=True)
+        rows.insert(0, "cluster", rows.pop("cluster").astype("Int64" if with_book else int))
+        return rows
 
     def _open(self, segments: Input) -> Table:
         levels = [scale.name for scale in self._predictor.scales if scale.levels]
@@ -231,6 +253,8 @@ class SeverityModel(StoredModel):
             "predictor": self._predictor.to_dict(),
             "segments": table_state(self.segments),
             "clusters": table_state(self.clusters),
+            "prices": self.prices.to_dict() if self.prices else None,
+            "open_claims": self._open_claims,
         }
 
     @classmethod
@@ -238,5 +262,10 @@ class SeverityModel(StoredModel):
         settings = SeveritySettings(**state["settings"])
         tables = [table_from_state(state[name]) for name in ("segments", "clusters")]
         return cls(
-            settings, Predictor.from_dict(state["predictor"], settings), tables[0], tables[1]
+            settings,
+            Predictor.from_dict(state["predictor"], settings),
+            tables[0],
+            tables[1],
+            prices=Prices.from_dict(state["prices"]) if state.get("prices") else None,
+            open_claims=state.get("open_claims"),
         )

@@ -9,6 +9,7 @@ from lossml_spark.core.formatting import counted
 from lossml_spark.severity.search import Choice, in_words
 from lossml_spark.severity.settings import SeveritySettings
 from lossml_udfs.severity.family import GUARDS, Estimates
+from lossml_udfs.severity.scenarios import Scenario
 
 _CLEARLY_WORSE = 2.0  # in NLL: one curve is then over seven times as likely
 
@@ -27,11 +28,11 @@ def trend_note(trend: Mapping[str, float]) -> list[str]:
 def choice_notes(
     choice: Choice,
     resumed: int,
-    estimates: Estimates,
+    segment_count: int,
     settings: SeveritySettings,
 ) -> list[str]:
     best, simplest = (in_words(s, settings.features) for s in (choice.best, choice.simplest))
-    segments = counted(len(estimates.values), "segment")
+    segments = counted(segment_count, "segment")
     swept = f"Swept {counted(len(choice.table), 'scenario')} over {segments}"
     notes = [swept + (f", {resumed:,} of them saved by an earlier run." if resumed else ".")]
     if (causes := choice.table["error"].dropna()).size:
@@ -59,16 +60,31 @@ def choice_notes(
                 else 'sweep.choose = "simplest" picks it'
             )
             notes.append(f"Simplest within one standard error ({use}): {simplest}.")
-    if estimates.guard.any():
-        flattened, steadied = np.bincount(estimates.guard, minlength=len(GUARDS))[1:]
-        notes.append(
-            f"Remote segments, marked in column guard: {flattened:,} had their decay flattened and "
-            f"{steadied:,} leaned on the prior."
-        )
     return notes
 
 
-def check_test_claims(findings: Findings, test: Mapping[str, float]) -> None:
+def guard_notes(estimates: Estimates, scenario: Scenario) -> list[str]:
+    flattened, steadied = np.bincount(estimates.guard, minlength=len(GUARDS))[1:]
+    if steadied and scenario.regression.method == "one_curve":
+        return [
+            "The claims do not determine the lognormal's mu, so it leans on a prior, as column "
+            "guard says. Neither it nor its interval says anything of smaller losses."
+        ]
+    if not (flattened or steadied):
+        return []
+    return [
+        f"Remote segments, marked in column guard: {flattened:,} had their decay flattened and "
+        f"{steadied:,} leaned on the prior."
+    ]
+
+
+def check_test_claims(findings: Findings, test: Mapping[str, float], scenario: Scenario) -> None:
+    if scenario.regression.method == "one_curve":
+        findings.note(
+            f"On {counted(test['claims'], 'test claim')} MLAPE's actual / expected is "
+            f"{test['actual_to_expected']:.3f}."
+        )
+        return
     gain = test["one_curve_nll"] - test["nll"]
     findings.check(
         "test_likelihood",
@@ -76,7 +92,7 @@ def check_test_claims(findings: Findings, test: Mapping[str, float]) -> None:
         f"On {counted(test['claims'], 'test claim')} the NLL is {abs(gain):,.1f} "
         f"{'better' if gain > 0 else 'worse'} than one curve's, with "
         f"{counted(test['reversals'], 'reversal')}; "
-        f"actual / expected is {test['actual_to_expected']:.3f}.",
+        f"MLAPE's actual / expected is {test['actual_to_expected']:.3f}.",
         warn=gain < -_CLEARLY_WORSE,
         advice="The clusters probably differ by less than they show: raise sweep.min_evidence, "
         'or set sweep.choose = "simplest".',

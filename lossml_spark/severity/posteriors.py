@@ -11,8 +11,8 @@ from pyspark.sql import functions as F
 from lossml_spark.core.fan_out import task_slots
 from lossml_spark.core.findings import progress
 from lossml_udfs.arrays import Floats
-from lossml_udfs.severity.cells import TEST_PART, Outliers
-from lossml_udfs.severity.scenarios import ALL_FOLDS, Study
+from lossml_udfs.severity.cells import Outliers
+from lossml_udfs.severity.scenarios import Study
 from lossml_udfs.severity.sequential import update
 
 _SCHEMA = "segment int, round int, mu array<double>, sigma array<double>"
@@ -24,10 +24,10 @@ def simulate_posteriors(
     treatments: Sequence[Outliers],
     counts: Sequence[float],
     tolerance: float,
+    folds: Sequence[int],
 ) -> dict[tuple[Outliers, int], dict[float, Floats]]:
     """Every segment's (mu, sigma) by treatment of outliers, fold and number of prior claims."""
     progress("Updating posteriors by Monte Carlo")
-    folds = [0] if study.folds == 1 else [*range(study.folds), ALL_FOLDS]
     rounds = [(treatment, fold) for treatment in treatments for fold in folds]
     parts = [study.parts(fold)[0] for _, fold in rounds]
     priors = [study.priors(study.sums(*one))[1] for one in rounds]
@@ -42,9 +42,9 @@ def simulate_posteriors(
             found.append((segment, number, *values.T.tolist()))
         return pd.DataFrame(found, columns=["segment", "round", "mu", "sigma"])
 
-    spread = claims.where(F.col("part") != TEST_PART).repartition(
-        4 * task_slots(claims.sparkSession), "segment"
-    )
+    spread = claims.where(
+        F.col("part").isin(sorted({part for own in parts for part in own}))
+    ).repartition(4 * task_slots(claims.sparkSession), "segment")
     found = spread.groupBy("segment").applyInPandas(one_segment, _SCHEMA).toPandas()
     posteriors: dict[tuple[Outliers, int], dict[float, Floats]] = defaultdict(dict)
     for number, rows in found.groupby("round"):

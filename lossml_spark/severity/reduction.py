@@ -41,14 +41,14 @@ def reduce_claims(claims: Claims, settings: SeveritySettings) -> Book:
         frame = trended(frame, figures.get("trend_rate", 0.0), int(figures.get("trend_to_year", 0)))
         family = _lognormal(frame, settings.treatments)
     progress("Summing claims by segment")
-    return Book(frame, family, _cells(frame, family, settings.treatments), figures)
+    return Book(frame, family, cells_of(frame, family, settings.treatments), figures)
 
 
 def _learnable(claims: DataFrame) -> DataFrame:
     return claims.where(F.col("part") != TEST_PART)
 
 
-def _cells(
+def cells_of(
     claims: DataFrame, family: Family, treatments: Sequence[Outliers]
 ) -> dict[Outliers, Cells]:
     parts = claims.mapInPandas(partial(entries, family=family, treatments=treatments), ENTRY_SCHEMA)
@@ -103,7 +103,7 @@ def _trend(claims: Claims, wanted: Trend, settings: SeveritySettings) -> dict[st
     )
     by_year = trended(training, 0.0, 0).withColumn("segment", F.col("year") - first)
     family = _lognormal(trended(claims.frame, 0.0, 0), [])
-    sums = _cells(by_year, family, [Outliers()])[Outliers()].by_segment(
+    sums = cells_of(by_year, family, [Outliers()])[Outliers()].by_segment(
         last - first + 1, family.fit_width
     )
     years = np.flatnonzero(sums[:, VOLUME])

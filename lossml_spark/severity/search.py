@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from math import inf
 
@@ -12,7 +13,7 @@ from scipy.special import logsumexp
 
 from lossml_spark.core.errors import ConfigError
 from lossml_spark.severity.checkpoint import Score
-from lossml_spark.severity.settings import SeveritySettings
+from lossml_spark.severity.settings import KernelGrid, SeveritySettings
 from lossml_spark.severity.sweep import Sweeper
 from lossml_udfs.severity.scenarios import METHODS, Regression, Scenario
 from lossml_udfs.severity.validation import standard_error
@@ -27,13 +28,11 @@ def one_curve(settings: SeveritySettings) -> Scenario:
 
 def check_size(settings: SeveritySettings) -> None:
     """Refuse a sweep that may pass its limit, before any data is read."""
-    sweep, sets = settings.sweep, len(_given_weights(settings))
+    sweep, sets = settings.sweep, len(settings.sweep.weights or [None])
     if sweep.search == "guided":
         sets += len(settings.features) * (2 + 2 * _TUNING_ROUNDS)
-    each = (len(sweep.knn.neighbors) if sweep.knn else 0) + sum(
-        len(grid.bandwidth) * len(grid.prior_claims) for grid in (sweep.kernel, sweep.rvm) if grid
-    )
-    count = sets * each * len(sweep.outliers) * len(sweep.clusters) * len(sweep.distance)
+    each = sum(1 for _ in _regressions(settings, ()))
+    count = sets * each * len(sweep.clusters) * len(sweep.distance)
     if count > sweep.max_scenarios:
         raise ConfigError(
             f"The sweep has up to {count:,} scenarios, and sweep.max_scenarios is "
@@ -41,7 +40,7 @@ def check_size(settings: SeveritySettings) -> None:
         )
 
 
-def search(sweeper: Sweeper, settings: SeveritySettings) -> None:
+def search(sweeper: Sweeper, settings: SeveritySettings, given: list[Weights]) -> None:
     def rank(sets: Sequence[Weights]) -> list[Weights]:
         """Sweep the grid for each set of weights, and order the sets by their best score."""
         grids = {weights: list(_grid(settings, weights)) for weights in sets}
@@ -50,7 +49,6 @@ def search(sweeper: Sweeper, settings: SeveritySettings) -> None:
             grids, key=lambda weights: min(_total(sweeper.scores[s]) for s in grids[weights])
         )
 
-    given = _given_weights(settings)
     if settings.sweep.search == "guided":
         _guided(rank, given, len(settings.features))
     else:
@@ -74,22 +72,27 @@ def _guided(
             break
 
 
-def _given_weights(settings: SeveritySettings) -> list[Weights]:
-    sets = settings.sweep.weights or [dict.fromkeys(settings.features, 1.0)]
-    return [tuple(float(weights.get(name, 0)) for name in settings.features) for weights in sets]
-
-
 def _grid(settings: SeveritySettings, weights: Weights) -> Iterator[Scenario]:
     sweep = settings.sweep
+    for one in product(_regressions(settings, weights), sweep.clusters, sweep.distance):
+        yield Scenario(*one)
+
+
+def _regressions(settings: SeveritySettings, weights: Weights) -> Iterator[Regression]:
+    sweep = settings.sweep
     for rule in sweep.outliers:
-        shared = (weights, rule.treatment)
-        regressions = [
-            Regression("knn", *shared, k) for k in (sweep.knn.neighbors if sweep.knn else [])
-        ]
+        own = partial(Regression, weights=weights, outliers=rule.treatment)
+        if knn := sweep.knn:
+            for decay, scale, k in product(knn.decay, knn.decay_scale, knn.neighbors):
+                yield own("knn", neighbors=k, form=decay, decay_scale=scale)
         for method, grid in (("kernel", sweep.kernel), ("rvm", sweep.rvm)):
-            for bandwidth, claims in product(grid.bandwidth, grid.prior_claims) if grid else ():
-                regressions.append(Regression(method, *shared, 0, float(bandwidth), float(claims)))
-        yield from (Scenario(*one) for one in product(regressions, sweep.clusters, sweep.distance))
+            shapes = grid.shape if isinstance(grid, KernelGrid) else [""]
+            for shape, width, claims in (
+                product(shapes, grid.bandwidth, grid.prior_claims) if grid else ()
+            ):
+                yield own(method, bandwidth=float(width), prior_claims=float(claims), form=shape)
+        if sweep.gp:
+            yield own("gp")
 
 
 def _total(score: Score) -> float:
@@ -149,7 +152,7 @@ def choose(scores: Mapping[Scenario, Score], settings: SeveritySettings) -> Choi
         for number, (scenario, score) in enumerate(scores.items(), 1)
     ]
     table = pd.DataFrame(rows).astype(
-        {"neighbors": "Int64", "bandwidth": float, "prior_claims": float}
+        {"neighbors": "Int64", "bandwidth": float, "prior_claims": float, "decay_scale": float}
     )
     return Choice(best, simplest, chosen, evidence, table)
 
@@ -174,6 +177,8 @@ def describe(scenario: Scenario, features: Sequence[str]) -> dict[str, object]:
         "neighbors": regression.neighbors or None,
         "bandwidth": regression.bandwidth or None,
         "prior_claims": regression.prior_claims or None,
+        "form": regression.form or None,
+        "decay_scale": regression.decay_scale if regression.method == "knn" else None,
         "clusters": scenario.clusters,
         "distance": scenario.distance,
         "outliers": str(regression.outliers),
@@ -185,13 +190,25 @@ def in_words(scenario: Scenario, features: Sequence[str]) -> str:
     regression = scenario.regression
     if regression.method == "one_curve":
         return "one curve"
-    reach = f"k = {regression.neighbors:,}"
-    if regression.method != "knn":
-        reach = f"bandwidth {regression.bandwidth:g}, {regression.prior_claims:g} prior claims"
+    method = _method_in_words(regression)
     weights = zip(features, regression.weights, strict=True)
     used = ", ".join(
         name if weight == 1 else f"{weight:g} x {name}" for name, weight in weights if weight
     )
     outliers = "" if regression.outliers.action == "keep" else f"; {regression.outliers}"
     clusters = f"{scenario.clusters} {scenario.distance} clusters"
-    return f"{regression.method} ({reach}) in {clusters}, on {used}{outliers}"
+    return f"{method} in {clusters}, on {used}{outliers}"
+
+
+def _method_in_words(regression: Regression) -> str:
+    if regression.method == "gp":
+        return "a Gaussian process"
+    if regression.method == "knn":
+        reach = f"k = {regression.neighbors:,}"
+        if (regression.form, regression.decay_scale) != ("normal_tail", 1):
+            reach += f", decay {regression.form} at a scale of {regression.decay_scale:g}"
+    else:
+        reach = f"bandwidth {regression.bandwidth:g}, {regression.prior_claims:g} prior claims"
+        if regression.form not in ("", "gaussian"):
+            reach += f", {regression.form}"
+    return f"{regression.method} ({reach})"

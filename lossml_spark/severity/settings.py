@@ -10,15 +10,20 @@ from lossml_spark.evaluation.splits import SplitSettings
 from lossml_spark.sources.csv_files import read_small_csv
 from lossml_udfs.severity.cells import Outliers
 from lossml_udfs.severity.clustering import Distance
+from lossml_udfs.severity.kernel import Shape
+from lossml_udfs.severity.knn import Decay
 
 _Value = TypeVar("_Value")
 Values = Annotated[list[_Value], BeforeValidator(as_list), Field(min_length=1)]
 Count = Annotated[int, Field(ge=1)]
-WeightSet = dict[str, Annotated[float, Field(ge=0)]]
+NotNegative = Annotated[float, Field(ge=0)]
+WeightSet = dict[str, NotNegative]
 
 
 class ClaimColumns(Settings):
     amount: str = "amount"
+    incurred: str | None = None
+    case_reserve: str | None = None
     limit: str | None = None
     censored: str | None = None
     truncation: str | None = None
@@ -27,6 +32,27 @@ class ClaimColumns(Settings):
     claim_status: str | None = None
     claim_count: str = "claim_count"
     exposure: str = "exposure"
+
+    @model_validator(mode="after")
+    def _one_valuation(self) -> Self:
+        if self.incurred and self.case_reserve:
+            raise ValueError("give incurred or case_reserve, not both")
+        return self
+
+
+class Layer(Settings):
+    """`limit` in excess of `attachment`."""
+
+    attachment: NotNegative
+    limit: Positive
+
+
+class Loads(Settings):
+    """With `risk`, survival is raised to the power 1 / (1 + risk), so layers still add up."""
+
+    expense_per_claim: NotNegative = 0.0
+    expense_share: Annotated[float, Field(ge=0, le=1)] = 0.0
+    risk: Annotated[float, Field(ge=0, le=1)] = 0.0
 
 
 class Trend(Settings):
@@ -65,19 +91,22 @@ class OutlierRule(Settings):
 
 class KnnGrid(Settings):
     neighbors: Values[Annotated[int, Field(ge=2)]] = [250, 1000, 2500]
+    decay: Values[Decay] = ["normal_tail"]
+    decay_scale: Values[Positive] = [1.0]
 
 
-class KernelGrid(Settings):
-    bandwidth: Values[Positive] = [0.05, 0.5]
+class RvmGrid(Settings):
+    bandwidth: Values[Positive] = [5, 50]
     prior_claims: Values[Positive] = [3, 30]
 
 
-class RvmGrid(KernelGrid):
-    bandwidth: Values[Positive] = [5, 50]
+class KernelGrid(RvmGrid):
+    bandwidth: Values[Positive] = [0.05, 0.5]
+    shape: Values[Shape] = ["gaussian"]
 
 
 class Sweep(Settings):
-    clusters: Values[Annotated[int, Field(ge=1, le=100)]] = [2, 4, 8]
+    clusters: Values[Annotated[int, Field(ge=1, le=100)]] = [2, 4, 8, 15]
     distance: Values[Distance] = ["euclidean"]
     weights: Values[WeightSet] | None = None
     search: Literal["grid", "guided"] = "grid"
@@ -85,6 +114,7 @@ class Sweep(Settings):
     knn: KnnGrid | None = None
     kernel: KernelGrid | None = None
     rvm: RvmGrid | None = None
+    gp: bool = False
     folds: Annotated[int, Field(ge=2, le=20)] | None = None
     restarts: Count = 5
     choose: Literal["best", "simplest"] = "best"
@@ -103,8 +133,10 @@ class Sweep(Settings):
     @model_validator(mode="before")
     @classmethod
     def _default_methods(cls, given: Any) -> Any:
-        if isinstance(given, dict) and all(given.get(m) is None for m in ("knn", "kernel", "rvm")):
-            return given | {"knn": {}, "kernel": {}}
+        if not isinstance(given, dict) or given.get("gp"):
+            return given
+        if all(given.get(method) is None for method in ("knn", "kernel", "rvm")):
+            return {"gp": True} | given | {"knn": {}, "kernel": {}}
         return given
 
 
@@ -121,6 +153,13 @@ class SeveritySettings(SplitSettings):
     confidence: Annotated[float, Field(gt=0, lt=1)] = 0.90
     limits: Values[Positive] | None = None
     base_limit: Positive | None = None
+    curve: Literal["best", "lognormal", "mixed_exponential", "pareto"] = "best"
+    conditional: bool = False
+    layers: Values[Layer] | None = None
+    deductibles: Values[Positive] | None = None
+    loads: Loads | None = None
+    open_claims: Literal["incurred", "left_out"] | None = None
+    refit: bool = True
     territory: str | None = None
     max_segments: Count = 250_000
     columns: ClaimColumns = ClaimColumns()
@@ -157,12 +196,13 @@ class SeveritySettings(SplitSettings):
         return self
 
     def _for_amounts_only(self) -> list[str]:
-        given = {
-            name: getattr(self, name) for name in ("truncation", "trend", "limits", "base_limit")
-        }
-        given |= {
-            f"columns.{c}": getattr(self.columns, c) for c in ("limit", "censored", "truncation")
-        }
+        names = (
+            "truncation trend limits base_limit conditional layers deductibles loads open_claims"
+        )
+        given = {name: getattr(self, name) for name in names.split()}
+        columns = ("limit", "censored", "truncation", "incurred", "case_reserve")
+        given |= {f"columns.{name}": getattr(self.columns, name) for name in columns}
+        given["curve"] = self.curve != "best"
         given |= {"update": self.update != "maximum", "sweep.outliers": self.treatments[1:]}
         return [name for name, value in given.items() if value]
 

@@ -10,6 +10,8 @@ from lossml_jobs.init.files import File, mapped, offered, toml
 from lossml_jobs.init.policies import Guessed, guess_policies
 from lossml_spark.core.settings import as_list
 from lossml_spark.experience.giveaways import giveaway
+from lossml_spark.severity.open_claims import is_whole_cost
+from lossml_spark.sources.lookalikes import words
 
 _TREE = [
     "max_error = 0.10  # each group's pure premium within 10%, at 90% confidence",
@@ -17,6 +19,7 @@ _TREE = [
     "# categorical = []  # the features whose numbers are codes",
 ]
 _MOST_OF_A_POLICY = 10  # claims
+_DEDUCTIBLE = {"deductible", "deduct", "ded", "retention", "sir"}
 
 
 def is_dated(policies: File) -> bool:
@@ -123,7 +126,13 @@ def amount_in(file: File) -> str | None:
 
 def severity(claims: File) -> list[str]:
     columns = {"amount": amount_in(claims)} | claims.columns("", "claim_id claim_status limit")
-    found = claims.features([*columns.values(), claims.guess("policy_id")])
+    unused = claims.columns("", "paid incurred case_reserve")
+    if not is_whole_cost(columns["amount"] or ""):
+        columns |= _open_amounts(claims, columns, unused)
+    deductibles = [name for name in claims.rows if _DEDUCTIBLE & set(words(name))]
+    found = claims.features(
+        [*columns.values(), *unused.values(), *deductibles, claims.guess("policy_id")]
+    )
     few = sorted(found, key=lambda name: claims.rows[name].nunique())[:2]
     return [
         "# These look like claims. For risk groups: lossml init POLICIES --claims THIS_FILE",
@@ -132,5 +141,23 @@ def severity(claims: File) -> list[str]:
         f"segments = {toml(few)}  # each combination of these gets a curve",
         f"features = {toml(few)}  # what makes segments alike; constant within each",
         "# truncation = 1_000  # if no smaller claim was recorded",
+        "# limits = [100_000, 250_000, 1_000_000]  # or else round ones that the claims reach",
         *mapped("severity", columns),
+        *(
+            f"# truncation = {toml(name)}  # if amounts include it, and none is below it"
+            for name in deductibles[:1]
+        ),
     ]
+
+
+def _open_amounts(claims: File, columns: dict[str, Any], found: dict[str, str]) -> dict[str, str]:
+    """What values the open claims. With no status to tell them by, it values every claim."""
+    role = next((own for own in ("incurred", "case_reserve") if own in found), None)
+    if role is None:
+        return {}
+    if "claim_status" in columns:
+        return {role: found[role]}
+    if role == "incurred":
+        return {"amount": found[role]}
+    paid, reserve = (f"`{name.replace('`', '``')}`" for name in (columns["amount"], found[role]))
+    return {"amount": claims.derive("incurred", f"coalesce({paid}, 0) + coalesce({reserve}, 0)")}

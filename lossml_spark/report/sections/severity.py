@@ -1,4 +1,4 @@
-"""The pictures of Kunce and Chatterjee: the sweep, the clusters, and the factors."""
+"""The factors and curves against the claims, and Kunce and Chatterjee's sweep and clusters."""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from lossml_spark.report.canvas import BLUE, GREY, INK, ORANGE, RED, Chart, labe
 from lossml_spark.report.results import Results
 from lossml_spark.report.section import Section
 from lossml_spark.sources.table import plain_name
+from lossml_udfs.severity.pricing.choice import ENOUGH_CLAIMS
 
 _MOST_INTERVALS, _MOST_TERRITORIES = 150, 30
 _COORDINATES = ({"longitude", "long", "lon", "lng"}, {"latitude", "lat"})
@@ -93,7 +94,7 @@ def clusters(results: Results) -> Chart:
         name_axes(axes, "Cluster", name)
     caption = (
         f"The intervals are those of the {len(largest):,} segments with most claims. "
-        "The dark line is the cluster's value, at which they are rated."
+        "The dark line is the cluster's value."
     )
     return Chart("Clusters, with intervals", caption, figure)
 
@@ -107,7 +108,7 @@ def lift(results: Results) -> Chart | None:
 def lev(results: Results) -> Chart | None:
     if "actual_frequency" in results.table("lift"):
         return _by_cluster(results, "frequency", "Actual against expected frequency", "")
-    what = "The limited expected value, allowing for each claim's truncation and limit."
+    what = "The lognormal's limited expected value, allowing for each claim's truncation and limit."
     return _by_cluster(results, "lev", "Actual against expected LEV", what)
 
 
@@ -168,8 +169,70 @@ def ilfs(results: Results) -> Chart | None:
         axes, title="Cluster", loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(curves) // 15
     )
     name_axes(axes, "Limit", f"Factor on a limit of {factors['base_limit'].iloc[0]:,.0f}")
-    caption = "The bands are the range over the segments of the first cluster and of the last."
+    band = "the intervals" if "curve" in factors else "the range over the segments"
+    caption = f"The bands are {band} of the first cluster and of the last."
     return Chart("Increased limit factors", caption, figure)
+
+
+def book_ilfs(results: Results) -> Chart | None:
+    factors = results.table("book_ilfs")
+    if factors.empty:
+        return None
+    figure, (axes,) = panels(height=4)
+    limits = factors["limit"]
+    axes.fill_between(
+        limits, factors["ilf_low"], factors["ilf_high"], color=BLUE, alpha=0.15, linewidth=0
+    )
+    axes.plot(limits, factors["ilf"], color=BLUE, label="priced")
+    axes.plot(limits, factors["lognormal_ilf"], "--", color=ORANGE, label="lognormal")
+    axes.plot(limits, factors["observed_ilf"], "o", color=INK, markersize=4, label="Kaplan-Meier")
+    axes.set_xscale("log")
+    axes.minorticks_off()
+    shown = factors[:: 1 + len(factors) // 13]
+    axes.set_xticks(
+        shown["limit"],
+        [f"{canvas.short(row.limit)}\n{row.claims_reaching:,}" for row in shown.itertuples()],
+    )
+    canvas.legend(axes, loc="upper left")
+    base = factors["base_limit"].iloc[0]
+    name_axes(axes, "Limit, and the claims that reach it", f"Factor on a limit of {base:,.0f}")
+    caption = "The whole book's factors, with their interval, against those of the claims."
+    return Chart("The book's factors", caption, figure)
+
+
+def survival(results: Results) -> Chart | None:
+    caption = "On log scales a Pareto tail is a straight line, and a lognormal bends down."
+    return _against_claims(results, "survival", "Share of losses above it", "Survival", caption)
+
+
+def mean_excess(results: Results) -> Chart | None:
+    caption = (
+        "The mean by which larger losses exceed each amount. Losses are capped at the largest "
+        "claim, so every line falls as it nears that."
+    )
+    return _against_claims(results, "mean_excess", "Mean excess over it", "Mean excess", caption)
+
+
+def _against_claims(
+    results: Results, name: str, axis: str, title: str, caption: str
+) -> Chart | None:
+    curves = results.table("survival")
+    if curves.empty:
+        return None
+    figure, (axes,) = panels(height=4)
+    amounts, observed = curves["amount"], curves[f"observed_{name}"]
+    axes.loglog(amounts, observed, "o", color=INK, markersize=3, label="Kaplan-Meier")
+    axes.plot(amounts, curves[f"priced_{name}"], color=BLUE, label="priced")
+    axes.plot(amounts, curves[f"lognormal_{name}"], "--", color=ORANGE, label="lognormal")
+    axes.set_ylim(observed[observed > 0].min() / 4, observed.max() * 2)
+    if (thin := amounts[curves["claims_reaching"] < ENOUGH_CLAIMS]).size:
+        axes.axvspan(thin.min(), thin.max(), color=GREY, alpha=0.12, linewidth=0)
+        caption += f" Fewer than {ENOUGH_CLAIMS} claims reach the shaded amounts."
+    axes.minorticks_off()
+    canvas.amounts(axes.xaxis, axes.yaxis)
+    canvas.legend(axes, loc="best")
+    name_axes(axes, "Amount", axis)
+    return Chart(title, caption, figure)
 
 
 def territories(results: Results) -> Chart:
@@ -214,9 +277,14 @@ def territories(results: Results) -> Chart:
 def _figures(results: Results) -> dict[str, float]:
     rates = results.table("territories").drop_duplicates("territory")
     figures = {f"relativity of {row.territory}": row.relativity for row in rates.itertuples()}
+    for row in results.table("book_ilfs").itertuples():
+        figures[f"factor from {row.base_limit:,.15g} to {row.limit:,.15g}"] = row.ilf
     return figures | {"clusters": len(results.table("clusters"))}
 
 
 SECTION = Section(
-    "Severity curves", 40, [sweep, clusters, lift, lev, nll, ilfs, territories], _figures
+    "Severity curves",
+    40,
+    [book_ilfs, ilfs, survival, mean_excess, sweep, clusters, lift, lev, nll, territories],
+    _figures,
 )

@@ -18,6 +18,7 @@ from lossml_udfs.arrays import Bools, Floats, Ints
 
 VOLUME, ACTUAL = 0, 1
 GUARDS = (None, "flattened", "prior")  # what was done for a remote segment
+GUARD_PRIOR_CLAIMS = 10.0
 
 
 class FitError(ArithmeticError):
@@ -81,6 +82,10 @@ class Family(ABC):
     def well_determined(self, fits: Estimates) -> Bools: ...
 
     @abstractmethod
+    def sharpness(self, values: Floats, curve: Floats) -> Floats:
+        """How many times smaller each parameter's error is than at `curve`; in logs if positive."""
+
+    @abstractmethod
     def prior_sums(self, values: Floats, claims: float) -> Floats:
         """The conjugate prior, as the sums of this many imaginary claims."""
 
@@ -102,6 +107,25 @@ class Family(ABC):
 
     @abstractmethod
     def mean(self, values: Floats) -> Floats: ...
+
+    def rough_curve(self, sums: Floats) -> Floats:
+        """Parameters that suit the claims as they are seen; NaN where there are none."""
+        return self.fit(sums).values
+
+    def steadying(self, sums: Floats, claims: float = GUARD_PRIOR_CLAIMS) -> Floats:
+        """What to add to one row of sums: claims of the rough curve, if it is ill determined."""
+        fit, rough = self.fit(sums), self.rough_curve(sums)
+        is_sound = self.well_determined(fit).all() or np.allclose(fit.values, rough)
+        if is_sound or np.isnan(rough).any():
+            return np.zeros(sums.shape)
+        return self.prior_sums(rough, claims)
+
+    def steadied(self, sums: Floats, claims: float = GUARD_PRIOR_CLAIMS) -> Estimates:
+        """One curve for one row of sums."""
+        prior = self.steadying(sums, claims)
+        fit = self.fit(sums + prior)
+        fit.guard[:] = GUARDS.index("prior") if prior.any() else 0
+        return fit
 
     def posterior(self, sums: Floats, prior: Floats, prior_claims: float) -> Estimates:
         """The maximum of the prior times the likelihood."""

@@ -1,6 +1,7 @@
-"""Kernel regression of the segments' posteriors, with weight claims * exp(-d² / bandwidth)."""
+"""Kernel regression of the segments' posteriors, weighted by claims and by d² / bandwidth."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -9,16 +10,20 @@ from lossml_udfs.severity.family import Estimates
 from lossml_udfs.severity.space import add_up, distinct, squared_distances
 from lossml_udfs.severity.training import Segments, Training
 
+Shape = Literal["gaussian", "exponential", "cauchy", "epanechnikov"]
 LEAST_EXPONENT = -60.0  # as good as zero, without the slow arithmetic of denormal numbers
 
 
 def regress(
-    training: Training, probes: Segments, settings: Sequence[tuple[float, float]]
+    training: Training,
+    probes: Segments,
+    settings: Sequence[tuple[float, float]],
+    shape: str = "gaussian",
 ) -> list[Estimates]:
     """Estimates at the probes for each (bandwidth, prior claims).
 
     The covariance is that of a segment drawn from the neighbourhood: the posteriors' own, plus the
-    scatter between them. Sampling error alone would hide what smoothing blurs.
+    scatter between them. Sampling error alone would hide what smoothing blurs from the clustering.
     """
     bandwidths, priors = (list(dict.fromkeys(values)) for values in zip(*settings, strict=True))
     moments = np.hstack([_moments(training.posterior(claims), training.curve) for claims in priors])
@@ -29,14 +34,8 @@ def regress(
 
     smoothed = np.empty((len(bandwidths), len(targets), totals.shape[1]))
     for rows, squares in squared_distances(targets, positions):
-        # Relative to the nearest position, even a bandwidth of 5e-9 leaves one weight standing.
-        squares -= squares.min(axis=1, keepdims=True)
-        weights = np.empty_like(squares)
-        for i, bandwidth in enumerate(bandwidths):
-            np.maximum(
-                np.multiply(squares, -1 / bandwidth, out=weights), LEAST_EXPONENT, out=weights
-            )
-            smoothed[i, rows] = np.exp(weights, out=weights) @ totals
+        for i, weights in enumerate(_weights(squares, bandwidths, shape)):
+            smoothed[i, rows] = weights @ totals
     means = (smoothed[..., 1:] / smoothed[..., :1]).reshape(*smoothed.shape[:2], len(priors), -1)
     return [
         _estimates(means[bandwidths.index(bandwidth), :, priors.index(prior)], training.curve)[
@@ -44,6 +43,24 @@ def regress(
         ]
         for bandwidth, prior in settings
     ]
+
+
+def _weights(squares: Floats, bandwidths: Sequence[float], shape: str) -> Iterator[Floats]:
+    """For each bandwidth. Even one of 5e-9 leaves the nearest position's weight standing."""
+    gaps = np.sqrt(squares) if shape == "exponential" else squares
+    nearest, weights = gaps.min(axis=1, keepdims=True), np.empty_like(gaps)
+    if shape in ("gaussian", "exponential"):
+        gaps -= nearest
+    for bandwidth in bandwidths:
+        if shape == "cauchy":
+            yield 1 / (1 + gaps / bandwidth)
+        elif shape == "epanechnikov":
+            is_nearest = gaps <= nearest + 1e-9
+            yield np.where(nearest < bandwidth, np.maximum(1 - gaps / bandwidth, 0), is_nearest)
+        else:
+            rate = -1 / (bandwidth**0.5 if shape == "exponential" else bandwidth)
+            np.maximum(np.multiply(gaps, rate, out=weights), LEAST_EXPONENT, out=weights)
+            yield np.exp(weights, out=weights)
 
 
 def _moments(posterior: Estimates, curve: Floats) -> Floats:

@@ -7,24 +7,39 @@ A remote segment's weight can fall on a claim or two. Its decay is then flattene
 is worth `min_effective_claims`, and a fit that is still ill determined leans on the prior.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
 from scipy.special import erfcx
 
 from lossml_udfs.arrays import Bools, Floats, Ints
-from lossml_udfs.severity.family import GUARDS, Estimates
+from lossml_udfs.severity.family import GUARD_PRIOR_CLAIMS, GUARDS, Estimates
 from lossml_udfs.severity.space import add_up, distinct, squared_distances
 from lossml_udfs.severity.training import Segments, Training
 
+Decay = Literal["normal_tail", "gaussian", "exponential", "none"]
+_LOG_DECAYS: dict[str, Callable[[Floats], Floats]] = {  # of the squared distance
+    "normal_tail": lambda squares: (
+        np.log(erfcx(np.sqrt(squares / 2))) - squares / 2
+    ),  # (1 - Φ(d)) / 0.5
+    "gaussian": lambda squares: -squares / 2,
+    "exponential": lambda squares: -np.sqrt(squares),
+    "none": np.zeros_like,
+}
 _TIE = 1e-9
-_GUARD_PRIOR_CLAIMS = 10.0
 _PROBES_AT_ONCE = 1024
 _FLATTENING = (0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02, 0.01, 0.0)  # powers of the decay
 
 
-def regress(training: Training, probes: Segments, neighbors: Sequence[int]) -> list[Estimates]:
+def regress(
+    training: Training,
+    probes: Segments,
+    neighbors: Sequence[int],
+    decay: str = "normal_tail",
+    scale: float = 1.0,
+) -> list[Estimates]:
     """Estimates at the probes, for each k."""
     positions, position = distinct(training.segments.points)
     sums = add_up(position, len(positions), training.sums)
@@ -32,11 +47,14 @@ def regress(training: Training, probes: Segments, neighbors: Sequence[int]) -> l
     targets, target = distinct(probes.points)
     reach = [min(k, claims.sum() * (1 - 1e-12)) for k in neighbors]
 
+    def log_decay(squares: Floats) -> Floats:
+        return _LOG_DECAYS[decay](squares / scale**2)
+
     fits: list[list[Estimates]] = [[] for _ in neighbors]
     weak: list[list[Floats]] = [[] for _ in neighbors]
     for first in range(0, len(targets), _PROBES_AT_ONCE):
         chunks = squared_distances(targets[first : first + _PROBES_AT_ONCE], positions)
-        near = [_Neighbours(squares, claims, max(reach)) for _, squares in chunks]
+        near = [_Neighbours(squares, claims, max(reach), log_decay) for _, squares in chunks]
         for i, k in enumerate(reach):
             floor = min(training.min_effective_claims, k)
             parts = zip(*(chunk.weighted(sums, k, floor) for chunk in near), strict=True)
@@ -60,7 +78,7 @@ def _with_prior(
     ill = fits.guard == GUARDS.index("prior")
     probes, which = fits[target], ill[target]
     sums = weak_sums[(np.cumsum(ill) - 1)[target[which]]]
-    steadied = training.family.posterior(sums, prior[which], _GUARD_PRIOR_CLAIMS)
+    steadied = training.family.posterior(sums, prior[which], GUARD_PRIOR_CLAIMS)
     probes.values[which], probes.covariance[which] = steadied.values, steadied.covariance
     return probes
 
@@ -68,7 +86,9 @@ def _with_prior(
 class _Neighbours:
     """The positions within reach of some probes, nearest first, one probe after another."""
 
-    def __init__(self, squares: Floats, claims: Floats, reach: float) -> None:
+    def __init__(
+        self, squares: Floats, claims: Floats, reach: float, decay: Callable[[Floats], Floats]
+    ) -> None:
         # Positive floats sort like their bits, so put each index in the lowest bits and sort once.
         index_bits = (1 << len(claims).bit_length()) - 1
         keys = squares.view(np.int64)
@@ -96,8 +116,7 @@ class _Neighbours:
         is_farther = np.append(True, np.diff(near) > _TIE * (1 + near[1:]))
         is_farther[self._first] = True
         self._ring = np.cumsum(is_farther)
-        # The paper's weight (1 - Φ(d)) / 0.5, in logs and relative to the nearest position.
-        log_decay = np.log(erfcx(np.sqrt(near / 2))) - near / 2
+        log_decay = decay(near)  # and below, relative to the nearest position
         self._log_decay = log_decay - np.repeat(log_decay[self._first], counts)
         self._last = self._first + counts - 1
 

@@ -18,8 +18,8 @@ _MOMENTS, _TAILS = slice(2, 5), 5
 GRID_POINTS = {"tails": 64, "truncations": 24, "limits": 24}
 
 
-def limited_mean(values: Floats, limits: Floats) -> Floats:
-    """The limited expected value of each (mu, sigma), at each limit.
+def limited_mean(values: Floats, limits: Floats, above: float = 0.0) -> Floats:
+    """The limited expected value of each (mu, sigma), at each limit, of losses above an amount.
 
     >>> low, high = limited_mean(np.array([[10.825, 0.9665]]), np.array([2e5, 1e6]))[0]
     >>> round(float(high / low), 4)
@@ -27,7 +27,14 @@ def limited_mean(values: Floats, limits: Floats) -> Floats:
     """
     mu, sigma = values[:, :1], values[:, 1:]
     z = (np.log(limits) - mu) / sigma
-    return np.exp(mu + sigma**2 / 2) * ndtr(z - sigma) + limits * ndtr(-z)
+    if not above:
+        return np.exp(mu + sigma**2 / 2) * ndtr(z - sigma) + limits * ndtr(-z)
+    low = (np.log(above) - mu) / sigma
+    z, log_seen = np.maximum(z, low), log_ndtr(-low)
+    from_low, from_limit = (
+        np.exp(mu + sigma**2 / 2 + log_ndtr(sigma - end) - log_seen) for end in (low, z)
+    )
+    return from_low - from_limit + limits * np.exp(log_ndtr(-z) - log_seen)
 
 
 @dataclass(frozen=True)
@@ -104,6 +111,15 @@ class Lognormal(Family):
     def well_determined(self, fits: Estimates) -> Bools:
         """Truncation lets mu slide far down a ridge while sigma grows; its error shows that."""
         return fits.errors[:, 0] <= fits.values[:, 1] / 2
+
+    def sharpness(self, values: Floats, curve: Floats) -> Floats:
+        return np.column_stack([curve[1] / values[:, 1], np.ones(len(values))])
+
+    def rough_curve(self, sums: Floats) -> Floats:
+        """The fit that ignores truncation and censoring."""
+        untruncated = sums.copy()
+        untruncated[:, _TAILS:] = 0
+        return self.fit(untruncated).values
 
     def prior_sums(self, values: Floats, claims: float) -> Floats:
         """The paper's normal-gamma prior, as a density of mu / sigma and 1 / sigma².

@@ -44,6 +44,9 @@ class Poisson(Family):
     def well_determined(self, fits: Estimates) -> Bools:
         return fits.errors[:, 0] <= fits.values[:, 0] / 2
 
+    def sharpness(self, values: Floats, curve: Floats) -> Floats:
+        return np.sqrt(values / curve)
+
     def prior_sums(self, values: Floats, claims: float) -> Floats:
         """A gamma prior; the fit is then the appendix's posterior mean."""
         return np.column_stack([claims / values[:, 0], np.tile([claims, 0], (len(values), 1))])

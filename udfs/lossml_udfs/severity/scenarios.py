@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 
 from lossml_udfs.arrays import Floats
-from lossml_udfs.severity import kernel, knn, rvm
-from lossml_udfs.severity.cells import TRAIN_PART, Cells, Outliers
+from lossml_udfs.severity import gp, kernel, knn, rvm
+from lossml_udfs.severity.cells import TEST_PART, TRAIN_PART, Cells, Outliers
 from lossml_udfs.severity.clustering import Clusterer, Distance
-from lossml_udfs.severity.family import Estimates, Family, FitError
+from lossml_udfs.severity.family import GUARD_PRIOR_CLAIMS, Estimates, Family, FitError
 from lossml_udfs.severity.training import Segments, Training
 from lossml_udfs.severity.validation import Outcome
 
-METHODS = ("one_curve", "knn", "kernel", "rvm")  # simplest first
+METHODS = ("one_curve", "knn", "kernel", "rvm", "gp")  # simplest first
 ALL_FOLDS = -1  # the final fit, which holds no fold out
+EVERY_CLAIM = -2  # the refit, to a study that has been given the test claims too
+# For the one curve that scenarios must beat: a guard that cost it likelihood would pass for signal.
+_FAINT_PRIOR_CLAIMS = 0.1
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Regression:
     neighbors: int = 0
     bandwidth: float = 0.0
     prior_claims: float = 0.0
+    form: str = ""  # of KNN's decay, or of the kernel; empty for the monograph's
+    decay_scale: float = 1.0
 
     @property
     def shared_work(self) -> "Regression":
@@ -45,18 +50,28 @@ def regress(
     training: Training, probes: Segments, regressions: Sequence[Regression]
 ) -> list[Estimates]:
     """Estimates at the probes, for regressions that have the same `shared_work`."""
-    match regressions[0].method:
+    first = regressions[0]
+    match first.method:
         case "knn":
-            return knn.regress(training, probes, [r.neighbors for r in regressions])
-        case "kernel":
-            return kernel.regress(
-                training, probes, [(r.bandwidth, r.prior_claims) for r in regressions]
+            neighbors = [r.neighbors for r in regressions]
+            return knn.regress(
+                training, probes, neighbors, first.form or "normal_tail", first.decay_scale
             )
+        case "kernel":
+            settings = [(r.bandwidth, r.prior_claims) for r in regressions]
+            return kernel.regress(training, probes, settings, first.form or "gaussian")
         case "rvm":
             priors = [r.prior_claims for r in regressions]
-            return rvm.regress(training, probes, regressions[0].bandwidth, priors)
-    whole = training.family.fit(training.sums.sum(axis=0, keepdims=True), training.curve)
-    return [whole[np.zeros(len(probes.points), int)]]
+            return rvm.regress(training, probes, first.bandwidth, priors)
+        case "gp":
+            return [gp.regress(training, probes)]
+    whole = _one_curve(training, len(probes.points), GUARD_PRIOR_CLAIMS)
+    return [replace(whole, values=np.tile(training.curve, (len(probes.points), 1)))]
+
+
+def _one_curve(training: Training, probes: int, prior_claims: float) -> Estimates:
+    whole = training.family.steadied(training.sums.sum(axis=0, keepdims=True), prior_claims)
+    return whole[np.zeros(probes, int)]
 
 
 def stretched(points: Floats, stretch: Floats) -> Floats:
@@ -83,6 +98,8 @@ class Study:
     def parts(self, fold: int) -> tuple[list[int], list[int]]:
         """The parts that a fold trains on, and those it is judged on."""
         batches = range(1, self.batches + 1)
+        if fold == EVERY_CLAIM:
+            return [TEST_PART, TRAIN_PART, *batches], []
         if self.folds == 1:
             return [TRAIN_PART], list(batches)
         held_out = [batch for batch in batches if batch % self.folds == fold]
@@ -94,7 +111,7 @@ class Study:
 
     def priors(self, sums: Floats) -> tuple[Floats, Floats]:
         """The one curve of these sums, and every segment's a priori parameters."""
-        curve = self.family.fit(sums.sum(axis=0, keepdims=True)).values[0]
+        curve = self.family.steadied(sums.sum(axis=0, keepdims=True)).values[0]
         if np.isnan(curve).any():
             raise FitError("even one curve for all the training claims does not converge")
         return curve, np.where(np.isnan(self.prior), curve, self.prior)
@@ -119,6 +136,8 @@ class Study:
         """Estimates for a block of the universe, or the cause of a regression's failure."""
         try:
             training, universe = self.training(regressions[0].outliers, fold, stretch)
+            if regressions[0].method == "one_curve":
+                return [_one_curve(training, len(universe[block].points), _FAINT_PRIOR_CLAIMS)]
             return [*regress(training, universe[block], regressions)]
         except Exception as error:
             if len(regressions) == 1:

@@ -52,16 +52,16 @@ class Balancer:
         else:
             first, ahead = np.random.default_rng(0).integers([[0], [1]], count, (2, _PAIRS))
             second = (first + ahead) % count
-        self._feature = np.repeat(np.arange(len(scales)), [len(s.mean) for s in scales])
+        self.feature = np.repeat(np.arange(len(scales)), [len(s.mean) for s in scales])
         self._squares = np.zeros((len(scales), len(first)))
-        for feature, column in zip(self._feature, points.T, strict=True):
+        for feature, column in zip(self.feature, points.T, strict=True):
             self._squares[feature] += (column[first] - column[second]) ** 2
         self._unweighted = self._total_distance(np.ones(len(scales)))
 
     def stretch(self, weights: Sequence[float]) -> Floats:
         """What each column of the standardised points is multiplied by."""
         given = np.array(weights, float)
-        return given[self._feature] * self._unweighted / (self._total_distance(given) or 1)
+        return given[self.feature] * self._unweighted / (self._total_distance(given) or 1)
 
     def _total_distance(self, weights: Floats) -> float:
         return float(np.sqrt(weights**2 @ self._squares).sum())

@@ -1,0 +1,1 @@
+"""The curves that price limits, and the Kaplan-Meier estimate that they are held against."""

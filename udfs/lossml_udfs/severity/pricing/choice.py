@@ -1,0 +1,144 @@
+"""Choose the curve that prices each cluster.
+
+1. Every candidate is fitted once for each fold, and scored on the claims that the fold held out.
+2. The lognormal stands unless another is clearly better, or the claims' factors reject it.
+3. Otherwise the best is taken, of those that keep the book's factors near Kaplan-Meier's.
+4. A cluster follows the book's choice unless its own held-out claims clearly prefer another.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from lossml_udfs.arrays import Floats, Ints
+from lossml_udfs.severity.pricing.bands import Bands
+from lossml_udfs.severity.pricing.candidates import Candidates, Fits
+from lossml_udfs.severity.pricing.curve import Curve
+from lossml_udfs.severity.pricing.kaplan_meier import KaplanMeier
+from lossml_udfs.severity.pricing.prices import Prices
+from lossml_udfs.severity.pricing.sample import Sample
+
+ENOUGH_CLAIMS = 30  # at a limit, for its observed factor to be a benchmark
+_CLEARLY_BETTER = 3.0  # in NLL: twenty times as likely
+_CLEARLY_APART = 5.0  # the same, for one cluster of many against the book's choice
+_NEAR = 0.03
+_REAL = 3.0  # standard errors
+_BAND = np.log(2) / 2
+_LEAST_TO_CHOOSE = 50
+_LEAST_SEEN = 0.5
+
+
+@dataclass(frozen=True)
+class Selection:
+    """`nll` is by candidate and cluster, and `chosen` is each cluster's candidate."""
+
+    prices: Prices
+    candidates: list[Fits]
+    nll: Floats
+    chosen: Ints
+
+
+def samples_of(points: pd.DataFrame, clusters: int) -> list[Sample]:
+    return [Sample.of(points[points["cluster"] == cluster]) for cluster in range(clusters)]
+
+
+def band_edges(book: Sample, floor: float) -> Floats:
+    amounts = np.append(book.exact.at, book.censored.at)
+    low = floor or amounts.min()
+    steps = np.arange(1, np.log(amounts.max() / low) / _BAND + 2)
+    return np.append(floor, low * np.exp(_BAND * steps))
+
+
+def benchmark_limits(book: Sample, floor: float) -> Floats:
+    """Round limits from the median to the last that enough claims reach."""
+    limits = np.outer(10.0 ** np.arange(-3, 14), [1, 1.5, 2, 2.5, 3, 4, 5, 7.5]).ravel()
+    median = KaplanMeier.of(book, floor).exceeded_by(np.array([0.5]))
+    return limits[(limits >= median) & (book.reaching(limits) >= ENOUGH_CLAIMS)]
+
+
+def select(
+    points: pd.DataFrame, centres: Floats, one_curve: Floats, wanted: str = "best"
+) -> Selection:
+    """`points` are `tally`'s. `wanted` is "best", or the shape that the tail must have."""
+    samples = samples_of(points, len(centres))
+    book = Sample.joined(samples)
+    candidates = Candidates(book, book.floor, centres, one_curve)
+    fits, edges = candidates.fit(samples), band_edges(book, book.floor)
+    nll = np.zeros((len(fits), len(centres)))
+    for fold in np.unique(points["fold"]) if book.claims >= _LEAST_TO_CHOOSE else ():
+        is_held_out = points["fold"] == fold
+        bands = [Bands.of(own, edges) for own in samples_of(points[is_held_out], len(centres))]
+        for row, fit in zip(
+            nll, candidates.fit(samples_of(points[~is_held_out], len(centres))), strict=True
+        ):
+            row += [own.nll(curve) for own, curve in zip(bands, fit.clusters, strict=True)]
+
+    allowed = np.array(
+        [wanted == "best" or fit.book.pieces[-1].shape.name == wanted for fit in fits]
+    )
+    allowed[0] |= not allowed.any()
+    referee = _Referee(fits, samples)
+    scores = np.where(allowed[:, None], nll, np.inf)
+    common = _for_the_book(scores.sum(axis=1), referee)
+    chosen = np.full(len(centres), common)
+    for cluster, own in enumerate(scores.T if len(centres) > 1 else ()):
+        other = np.where(np.arange(len(centres)) == cluster, own.argmin(), chosen)
+        is_apart = own.min() < own[common] - _CLEARLY_APART
+        if is_apart and referee.gap(other) <= max(_NEAR, referee.gap(chosen)):
+            chosen = other
+    curves = [fits[candidate].clusters[cluster] for cluster, candidate in enumerate(chosen)]
+    return Selection(Prices(curves, fits[common].book, samples), fits, nll, chosen)
+
+
+def _for_the_book(nll: Floats, referee: "_Referee") -> int:
+    if nll[0] <= nll.min() + _CLEARLY_BETTER and not referee.rejects_lognormal():
+        return 0
+    allowed = np.flatnonzero(np.isfinite(nll)).tolist()
+    return int(min(allowed, key=lambda one: (max(referee.gap(one), _NEAR), nll[one])))
+
+
+class _Referee:
+    """Holds the book's factors against Kaplan-Meier's, between any two benchmark limits."""
+
+    def __init__(self, fits: Sequence[Fits], samples: Sequence[Sample]) -> None:
+        options = [Prices(fit.clusters, fit.book, samples) for fit in fits]
+        book = options[0].book
+        self._limits = benchmark_limits(book, book.floor)
+        if len(self._limits) > 1:
+            self._observed = options[0].observed(None, self._limits)
+            self._shares = np.array([option.shares for option in options])
+            self._means = np.array(
+                [[c.limited_mean(self._limits) for c in f.clusters] for f in fits]
+            )
+
+    def gap(self, chosen: Ints | int) -> float:
+        return float(np.ptp(self._misses(chosen))) if len(self._limits) > 1 else 0.0
+
+    def rejects_lognormal(self) -> bool:
+        if self.gap(0) <= _NEAR:
+            return False
+        misses, each = self._misses(0), np.eye(len(self._limits))
+        errors = self._observed.ratios(each, each[0])[1]
+        return bool((np.abs(misses - misses[0]) > np.maximum(_REAL * errors, _NEAR)).any())
+
+    def _misses(self, chosen: Ints | int) -> Floats:
+        clusters = np.arange(self._shares.shape[1])
+        mix = self._shares[chosen, clusters] @ self._means[chosen, clusters]
+        return np.log(mix / self._observed.values)
+
+
+def grounded(prices: Prices) -> Prices:
+    """From the ground up where that is identified: by lognormals that were mostly in view."""
+    if any(curve.name != "lognormal" for curve in (prices.pooled, *prices.curves)):
+        return prices
+    (piece,) = prices.pooled.pieces
+    is_determined = np.sqrt(piece.covariance[0, 0]) <= np.exp(piece.values[1]) / 2
+    pooled, *curves = map(Curve.from_the_ground_up, (prices.pooled, *prices.curves))
+    is_mostly_seen = pooled.above(np.array([prices.condition])).item() >= _LEAST_SEEN
+    return (
+        replace(prices, curves=curves, pooled=pooled)
+        if is_determined and is_mostly_seen
+        else prices
+    )
