@@ -5,7 +5,6 @@ Every likelihood here is computed claim by claim with scipy, apart from lossml's
     python benchmarks/severity_accuracy.py [simulated | no-signal | real]
 """
 
-import json
 import sys
 
 import numpy as np
@@ -20,12 +19,6 @@ from lossml_spark.simulate.liability import simulate_liability
 
 SEEDS, CLAIMS = range(5), 49_435
 KEYS = ["county", "business_class"]
-METHODS = {
-    "knn": {"neighbors": [1000, 2500, 4000]},
-    "kernel": {"bandwidth": [0.5, 2], "prior_claims": [3, 30]},
-    "rvm": {"bandwidth": [50], "prior_claims": [3, 30]},
-}
-GUIDED = {"search": "guided", "clusters": [4, 8, 15], "distance": "mahalanobis", **METHODS}
 
 
 def nll(claims: pd.DataFrame, mu: np.ndarray, sigma: np.ndarray) -> float:
@@ -39,74 +32,53 @@ def nll_by_segment(claims: pd.DataFrame, curves: pd.DataFrame, keys: list[str]) 
     return nll(claims, own["mu"].to_numpy(), own["sigma"].to_numpy())
 
 
-def coverage(segments: pd.DataFrame, truth: pd.DataFrame) -> dict[str, float]:
-    true = segments[KEYS].merge(truth, on=KEYS)
-    inside = {
-        p: true[p].between(segments[f"segment_{p}_low"], segments[f"segment_{p}_high"])
-        for p in ("mu", "sigma")
-    }
-    return {f"{name} covered": covered.mean() for name, covered in inside.items()}
-
-
 def simulated() -> None:
-    books, covered = [], []
+    """Default settings. Test claims judge the model as tested, and fresh ones the refit."""
+    books = []
     for seed in SEEDS:
         # Claims depend only on their id, so those past the book's own are a fresh sample.
-        book, estimator = (
-            simulate_liability(get_spark(), 11 * CLAIMS, seed=seed),
-            texas.curves(seed, sweep=GUIDED),
+        book, estimator = simulate_liability(get_spark(), 6 * CLAIMS, seed=seed), texas.curves(seed)
+        model = estimator.fit(
+            book.claims.where(f"claim_id <= {CLAIMS}"), [book.counties, book.classes]
         )
-        own, universe = (
-            book.claims.where(f"claim_id <= {CLAIMS}").cache(),
-            [book.counties, book.classes],
-        )
-        model = estimator.fit(own, universe)
         claims = texas.trended(texas.with_draws(book.claims, estimator))
         is_own = claims["claim_id"] <= CLAIMS
-        chosen = model.summary.tables["sweep"].query("chosen").iloc[0]
-        row = {"method": chosen["method"]}
-        for name, held_out in (
-            ("test", claims[is_own & (claims["draw"] >= 0.9)]),
-            ("fresh", claims[~is_own]),
-        ):
-            flat = nll(held_out, *model.one_curve)
-            row[f"{name} gap"] = flat - nll_by_segment(held_out, book.truth, KEYS)
-            row[f"{name} gain"] = flat - nll_by_segment(held_out, model.segments, KEYS)
-        fresh = claims[~is_own].merge(model.segments[[*KEYS, "mu", "sigma"]])
-        low, high = (
-            (bound - fresh["mu"]) / fresh["sigma"]
-            for bound in (fresh["floor"], np.log(fresh["policy_limit"]))
+        test, fresh = claims[is_own & (claims["draw"] >= 0.9)], claims[~is_own]
+        tested = model.summary.metrics.query("split == 'test'").set_index("metric")["value"]
+        chosen, flat = (
+            model.summary.tables["sweep"].query("chosen").iloc[0],
+            nll(fresh, *model.one_curve),
         )
-        between = np.exp(fresh["mu"] + fresh["sigma"] ** 2 / 2) * (
-            norm.cdf(high - fresh["sigma"]) - norm.cdf(low - fresh["sigma"])
+        books.append(
+            {
+                "method": chosen["method"],
+                "clusters": len(model.clusters),
+                "test gap": tested["one_curve_nll"] - nll_by_segment(test, book.truth, KEYS),
+                "test gain": tested["one_curve_nll"] - tested["nll"],
+                "fresh gap": flat - nll_by_segment(fresh, book.truth, KEYS),
+                "fresh gain": flat - nll_by_segment(fresh, model.segments, KEYS),
+                "curves": set(model.ilfs()["curve"]),
+                "warnings": model.summary.warnings,
+            }
         )
-        expected = (between + fresh["policy_limit"] * norm.sf(high)) / norm.sf(low)
-        row["fresh A/E"] = np.exp(fresh["log"]).sum() / expected.sum()
-        books.append(row | coverage(model.segments, book.truth))
-        weights = json.loads(chosen["weights"])
-        for method, grid in METHODS.items():
-            sweep = {"weights": weights, "clusters": 8, "min_evidence": 0, method: grid}
-            alone = texas.curves(seed, sweep=sweep).fit(own, universe)
-            covered.append({"method": method} | coverage(alone.segments, book.truth))
+        print(books[-1], flush=True)
     table = pd.DataFrame(books)
-    print(table.round(3).to_string())
     for name in ("test", "fresh"):
+        gain, gap = table[f"{name} gain"], table[f"{name} gap"]
         print(
-            f"Share of the gap closed on {name} claims: "
-            f"{table[f'{name} gain'].sum() / table[f'{name} gap'].sum():.1%}"
+            f"Gap closed on {name} claims: {gain.sum() / gap.sum():.1%}",
+            (gain / gap).round(3).tolist(),
         )
-    print(pd.DataFrame(covered).groupby("method").mean().round(2))
 
 
 def no_signal() -> None:
     for seed in SEEDS:
         book = simulate_liability(get_spark(), seed=seed, signal=0)
-        model = texas.curves(seed, sweep=GUIDED).fit(book.claims, [book.counties, book.classes])
+        model = texas.curves(seed).fit(book.claims, [book.counties, book.classes])
         evidence = model.summary.metrics.query("metric == 'evidence'")["value"].item()
-        scenarios = len(model.summary.tables["sweep"])
         print(
-            f"seed {seed}: {scenarios} scenarios, evidence {evidence:.1f}, "
-            f"{len(model.clusters)} clusters",
+            f"seed {seed}: evidence {evidence:.1f}, {len(model.clusters)} clusters, "
+            f"{set(model.ilfs()['curve'])}, warnings {model.summary.warnings}",
             flush=True,
         )
 
@@ -150,14 +122,13 @@ def rivals(
 
 
 def real() -> None:
-    sweep = GUIDED | {"knn": {"neighbors": [100, 250, 1000, 2500]}}
     for name, (claims, keys, features) in real_books().items():
         claims = claims[[*dict.fromkeys([*keys, *features, "amount"])]].astype(
             dict.fromkeys(keys, str)
         )
         frame, runs = to_spark(get_spark(), claims.assign(claim_id=range(len(claims)))), []
         for seed in SEEDS:
-            estimator = SeverityCurves(segments=keys, features=features, sweep=sweep, seed=seed)
+            estimator = SeverityCurves(segments=keys, features=features, seed=seed, refit=False)
             model, rows = estimator.fit(frame), texas.with_draws(frame, estimator)
             rows = rows.assign(log=np.log(rows["amount"]), censored=False, floor=-np.inf)
             train, test = rows[rows["draw"] < 0.7], rows[rows["draw"] >= 0.9]

@@ -55,18 +55,8 @@ def simulate_liability(
 
     `signal` scales those effects; at 0 every segment has the monograph's overall curve.
     """
-    rng = np.random.default_rng(seed)
-    county_shares = _shares(_TOP_COUNTIES, counties, 1.25)
-    class_shares = _shares(_TOP_CLASSES, classes, 2.5)
-    places, trades = _counties(rng, county_shares), _classes(rng, classes)
-    truth = places.merge(trades, how="cross")
-    rural, west = _standard(np.log(truth["pct_agriculture"])), -_standard(truth["longitude"])
-    hazard = _standard(truth["injury_rate"])
-    truth["mu"] = (
-        10.85 + signal * (0.14 * rural + 0.12 * hazard + 0.06 * west) - 0.13 * (1 - signal)
-    )
-    truth["sigma"] = 1.47 + signal * (0.06 + 0.10 * np.tanh(rural) + 0.10 * np.tanh(hazard))
-    reached = np.cumsum(np.outer(county_shares, class_shares).ravel())
+    places, trades, truth = liability_universe(counties, classes, seed, signal)
+    reached = np.cumsum(truth["share"].to_numpy())
     curves = truth[["county", "business_class", "mu", "sigma"]]
 
     def make(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
@@ -98,6 +88,24 @@ def simulate_liability(
     )
     made = draws.mapInPandas(make, _CLAIM_SCHEMA)
     return LiabilityBook(made, to_spark(spark, places), to_spark(spark, trades), curves)
+
+
+def liability_universe(
+    counties: int = 254, classes: int = 26, seed: int = 0, signal: float = 1.0
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """The counties, the classes, and each segment's features, curve and share of the claims."""
+    rng = np.random.default_rng(seed)
+    county_shares = _shares(_TOP_COUNTIES, counties, 1.25)
+    class_shares = _shares(_TOP_CLASSES, classes, 2.5)
+    places, trades = _counties(rng, county_shares), _classes(rng, classes)
+    truth = places.merge(trades, how="cross")
+    rural, west = _standard(np.log(truth["pct_agriculture"])), -_standard(truth["longitude"])
+    hazard = _standard(truth["injury_rate"])
+    truth["mu"] = (
+        10.85 + signal * (0.14 * rural + 0.12 * hazard + 0.06 * west) - 0.13 * (1 - signal)
+    )
+    truth["sigma"] = 1.47 + signal * (0.06 + 0.10 * np.tanh(rural) + 0.10 * np.tanh(hazard))
+    return places, trades, truth.assign(share=np.outer(county_shares, class_shares).ravel())
 
 
 def _shares(top: list[int], count: int, decay: float) -> Floats:

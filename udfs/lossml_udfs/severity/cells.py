@@ -89,6 +89,11 @@ class Cells:
     def by_segment(self, segments: int, width: int) -> Floats:
         return sparse.csr_array(add_up(self.segment, segments, self.sums[:, :width])).toarray()
 
+    def by_cluster(self, label: Ints, clusters: int) -> Floats:
+        width, sums = self.sums.shape[1], self.sums
+        places = np.repeat(label.take(self.segment) * width, np.diff(sums.indptr)) + sums.indices
+        return np.bincount(places, sums.data, clusters * width).reshape(clusters, width)
+
     def nll(self, terms: Floats, label: Ints) -> Floats:
         """Each cell's negative log-likelihood, where segment s has the terms of row `label[s]`."""
         sums, width = self.sums, terms.shape[1]

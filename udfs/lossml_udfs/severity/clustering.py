@@ -7,6 +7,7 @@ All the restarts take each step together.
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from lossml_udfs.arrays import Floats, Ints
 from lossml_udfs.severity.family import Estimates, Family
@@ -29,16 +30,23 @@ class Clusterer:
         points = self._values - self._origin
         pulled = np.einsum("nij,nj->ni", precision, points)
         own = np.einsum("ni,ni->n", pulled, points)
-        self._terms = np.column_stack([precision.reshape(count, -1), -2 * pulled, own])
+        terms = np.column_stack([precision.reshape(count, -1), -2 * pulled, own])
+        # Segments that share their features share an estimate, and move as one.
+        alike = self._values if distance == "euclidean" else np.arange(count)[:, None]
+        first, self._estimate = _in_order_of_appearance(alike)
+        self._terms, self._values = terms[first], self._values[first]
 
     def nearest(self, centres: Floats) -> Ints:
-        return (self._terms @ self._centre_terms(centres).T).argmin(axis=1)
+        return (self._terms @ self._centre_terms(centres).T).argmin(axis=1)[self._estimate]
 
     def centres(self, claims: Floats, clusters: int, restarts: int, seed: int) -> Floats:
         """Up to `clusters` centres, in order of their means: one left with no claims is dropped."""
+        claims = np.bincount(self._estimate, claims)
         occupied = claims > 0
         terms, values, claims = self._terms[occupied], self._values[occupied], claims[occupied]
-        moments = claims * self._family.moments(values).T
+        moments = np.tile(
+            claims * np.vstack([claims > 0, self._family.moments(values).T]), restarts
+        )
         centres = self._spread_out(terms, values, claims, clusters, restarts, seed)
         labels = np.full((restarts, len(claims)), -1)
         moving = np.arange(restarts)
@@ -51,8 +59,8 @@ class Clusterer:
             labels[moving] = new
             cell = (new + clusters * np.arange(len(moving))[:, None]).ravel()
             size, *sums = (
-                np.bincount(cell, np.tile(weights, len(moving)), len(moving) * clusters)
-                for weights in (claims, *moments)
+                np.bincount(cell, weights[: len(cell)], len(moving) * clusters)
+                for weights in moments
             )
             moved, filled = centres[moving].reshape(len(size), -1), size > 0
             moved[filled] = self._family.pooled(
@@ -84,3 +92,11 @@ class Clusterer:
         c = centres - self._origin
         outer = (c[..., :, None] * c[..., None, :]).reshape(*c.shape[:-1], -1)
         return np.concatenate([outer, c, np.ones((*c.shape[:-1], 1))], axis=-1)
+
+
+def _in_order_of_appearance(rows: Floats) -> tuple[Ints, Ints]:
+    """Where each distinct row is first seen, and which of them each row is."""
+    which = (
+        pd.DataFrame(rows).groupby(list(range(rows.shape[1])), sort=False, dropna=False).ngroup()
+    )
+    return np.flatnonzero(~which.duplicated()), which.to_numpy()

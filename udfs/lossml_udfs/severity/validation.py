@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from lossml_udfs.arrays import Floats, Ints
 from lossml_udfs.severity.cells import Cells
 from lossml_udfs.severity.family import ACTUAL, VOLUME, Family
-from lossml_udfs.severity.space import add_up
 
 
 @dataclass(frozen=True)
@@ -22,7 +20,7 @@ class Outcome:
 
     @classmethod
     def of(cls, family: Family, cells: Cells, centres: Floats, label: Ints) -> "Outcome":
-        sums = sparse.csr_array(add_up(label[cells.segment], len(centres), cells.sums)).toarray()
+        sums = cells.by_cluster(label, len(centres))
         # Pairs of a truncation and a limit that no claim has may be out of a curve's range.
         with np.errstate(over="ignore", invalid="ignore"):
             expected = np.where(sums != 0, sums * family.expected_terms(centres), 0).sum(axis=1)
