@@ -1,17 +1,18 @@
 """Smooth functions of the features, for regressions that are linear in their coefficients."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from lossml_udfs.arrays import Floats
 from lossml_udfs.severity.kernel import LEAST_EXPONENT
 from lossml_udfs.severity.space import squared_distances
 
-_RANKS = np.linspace(0, 1, 21)
+_RANKS = np.linspace(0, 1, 101)
 _WAVES = np.arange(1, 5)
 
 
 def bends(known: Floats, values: Floats) -> Floats:
-    """Slow waves in a column's rank among the `known` values, the faster ones fainter.
+    """A column's normal score among the `known` values, and slow waves in its rank.
 
     Ranks suit a skewed feature. A column with two values has nothing to bend.
     """
@@ -19,7 +20,8 @@ def bends(known: Floats, values: Floats) -> Floats:
     if len(levels) < 3:
         return np.zeros((len(values), 0))
     rank = np.interp(values, np.quantile(levels, _RANKS), _RANKS)
-    return np.cos(np.pi * rank[:, None] * _WAVES) / _WAVES**1.5
+    score = ndtri((rank * (len(levels) - 1) + 0.5) / len(levels))
+    return np.column_stack([score, np.cos(np.pi * rank[:, None] * _WAVES) / _WAVES**1.5])
 
 
 def bumps(centres: Floats, points: Floats, bandwidth: float) -> Floats:

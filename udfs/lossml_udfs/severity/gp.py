@@ -18,7 +18,7 @@ from lossml_udfs.severity.training import Segments, Training
 
 _BUMPS = ((2.0, 30), (0.2, 60))  # the bandwidth, over the points' variance, and how many
 _STEPS = 20
-_USUAL_SIZE = 0.03  # of a kind of term, in logs, where the claims cannot tell
+_USUAL_SIZE = 0.035  # of a kind of term, over one claim's error, where the claims cannot tell
 _ROWS_AT_ONCE = 8192
 
 
@@ -79,6 +79,7 @@ def fit(training: Training) -> Process:
     per_claim = claim_covariance(family, total[0]) / np.outer(unit, unit)
     information = np.linalg.inv(per_claim)
     group = (kind + (kind.max() + 1) * np.arange(count)[:, None]).ravel()
+    usual = np.repeat(_USUAL_SIZE**2 * np.diag(per_claim), kind.max() + 1)
     is_constant = np.tile(kind == 0, count)
     coefficients, variance = np.zeros(count * size), np.where(is_constant, 100, 0.3**2)
 
@@ -100,7 +101,7 @@ def fit(training: Training) -> Process:
         trials = (coefficients + step / 2**halvings for halvings in range(12))
         coefficients = next((own for own in trials if cost(own) <= before + 1e-6), coefficients)
         determined = np.bincount(group, 1 - np.diag(covariance) / variance)
-        learned = (np.bincount(group, coefficients**2) + _USUAL_SIZE**2) / (determined + 1)
+        learned = (np.bincount(group, coefficients**2) + usual) / (determined + 1)
         variance = np.where(is_constant, variance, learned[group])
 
     misses, noise = (pull / sharpness) @ per_claim / sharpness, np.diag(per_claim) / sharpness**2

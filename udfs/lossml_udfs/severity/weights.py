@@ -1,8 +1,8 @@
 """Learn the features' weights from the likelihood of held-out claims.
 
 Near the one curve the log-likelihood is a parabola, so a smooth effect for each feature, and its
-likelihood on each fold that it leaves out, have a closed form. Features come in one at a time, for
-as long as that improves. A feature's weight is then the size of its effect.
+likelihood on each fold that it leaves out, have a closed form. Features are added, swapped and
+dropped while that improves. A feature's weight is then the size of its effect.
 """
 
 import numpy as np
@@ -34,7 +34,9 @@ def learn_weights(
 
     for _ in range(2 * len(features)):
         fewer = [{own: n for own, n in used.items() if own != out} for out in used]
-        others = [used | {own: n} for own in features for n in _PRIOR_CLAIMS]
+        others = [
+            kept | {own: n} for kept in (used, *fewer) for own in features for n in _PRIOR_CLAIMS
+        ]
         before, used = used, max([used, *fewer, *others], key=merit)
         if used == before:
             break

@@ -25,6 +25,7 @@ _LEAST_IN_TAIL = 40
 _MOST_EXPONENTIALS = 6
 _MOST_STEPS = 30
 _PILE = 0.01  # of the claims
+_MOST_LEANING = 0.7
 _WIDE = 3.0  # a prior's deviation, in logs
 _Span = tuple[Shape, float]  # a shape, and where it ends
 
@@ -44,7 +45,8 @@ class Candidates:
     """
 
     def __init__(self, book: Sample, floor: float, centres: Floats, one_curve: Floats) -> None:
-        self._centres, self._observed = centres, KaplanMeier.of(book, floor)
+        self._centres, self._one_curve = centres, one_curve
+        self._observed = KaplanMeier.of(book, floor)
         lognormal, mixed = LognormalShape((floor,)), MixedExponentialShape((floor,))
         self._priors: dict[Shape, Prior] = {
             lognormal: Prior(_in_logs(one_curve), np.array([_WIDE * one_curve[1], 1.0])),
@@ -85,7 +87,7 @@ class Candidates:
 
     def _borrowed(self, book: Piece, cluster: int) -> Prior:
         """How far a cluster may be from the book before its own claims are seen."""
-        size = len(book.values)
+        size, shift = len(book.values), np.zeros(len(book.values))
         match book.shape:
             case LognormalShape():  # worth 25 claims for mu and 50 for sigma
                 centre = self._centres[cluster]
@@ -95,8 +97,16 @@ class Candidates:
             case MixedExponentialShape():
                 apart = np.where(np.arange(size) <= size // 2, 0.3, 1.0)
             case _:
-                apart = np.full(size, 0.5)
-        return Prior(book.values, np.sqrt(apart**2 + np.diag(book.covariance)))
+                apart, shift = np.full(size, 0.5), self._leaning(book.shape, cluster)
+        return Prior(book.values + shift, np.sqrt(apart**2 + np.diag(book.covariance)))
+
+    def _leaning(self, body: Shape, cluster: int) -> Floats:
+        """How much higher a cluster's hazards are than the book's, by their lognormals; in logs."""
+        knots, lognormal = np.array(body.knots), LognormalShape((0.0,))
+        at = np.maximum(knots + np.diff(knots, append=knots[-1]) / 2, 1e-9)
+        pair = np.array([_in_logs(self._centres[cluster]), _in_logs(self._one_curve)])
+        own, whole = lognormal.log_density(pair, at) - lognormal.log_survival(pair, at)
+        return np.clip(own - whole, -_MOST_LEANING, _MOST_LEANING)
 
     def _thresholds(self, book: Sample) -> list[float]:
         amounts = np.unique(_two_digits(self._observed.exceeded_by(_TAIL_SHARES)))

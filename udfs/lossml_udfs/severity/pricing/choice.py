@@ -21,10 +21,10 @@ from lossml_udfs.severity.pricing.prices import Prices
 from lossml_udfs.severity.pricing.sample import Sample
 
 ENOUGH_CLAIMS = 30  # at a limit, for its observed factor to be a benchmark
-_CLEARLY_BETTER = 3.0  # in NLL: twenty times as likely
+_CLEARLY_BETTER = 3.0  # in NLL: twenty times as likely. Its noise grows with the clusters
 _CLEARLY_APART = 5.0  # the same, for one cluster of many against the book's choice
-_NEAR = 0.03
-_REAL = 3.0  # standard errors
+_NEAR, _TRIFLE = 0.03, 0.005  # gaps between factors
+_CHANCE, _REAL = 1.5, 3.0  # standard errors
 _BAND = np.log(2) / 2
 _LEAST_TO_CHOOSE = 50
 _LEAST_SEEN = 0.5
@@ -81,52 +81,55 @@ def select(
     allowed[0] |= not allowed.any()
     referee = _Referee(fits, samples)
     scores = np.where(allowed[:, None], nll, np.inf)
-    common = _for_the_book(scores.sum(axis=1), referee)
+    common = _for_the_book(scores, referee)
     chosen = np.full(len(centres), common)
     for cluster, own in enumerate(scores.T if len(centres) > 1 else ()):
         other = np.where(np.arange(len(centres)) == cluster, own.argmin(), chosen)
         is_apart = own.min() < own[common] - _CLEARLY_APART
-        if is_apart and referee.gap(other) <= max(_NEAR, referee.gap(chosen)):
+        if is_apart and referee.distance(other) <= referee.distance(chosen):
             chosen = other
     curves = [fits[candidate].clusters[cluster] for cluster, candidate in enumerate(chosen)]
     return Selection(Prices(curves, fits[common].book, samples), fits, nll, chosen)
 
 
-def _for_the_book(nll: Floats, referee: "_Referee") -> int:
-    if nll[0] <= nll.min() + _CLEARLY_BETTER and not referee.rejects_lognormal():
+def _for_the_book(scores: Floats, referee: "_Referee") -> int:
+    nll, lead = scores.sum(axis=1), _CLEARLY_BETTER * np.sqrt(scores.shape[1])
+    if nll[0] <= nll.min() + lead and not referee.rejects_lognormal():
         return 0
     allowed = np.flatnonzero(np.isfinite(nll)).tolist()
-    return int(min(allowed, key=lambda one: (max(referee.gap(one), _NEAR), nll[one])))
+    return min(allowed, key=lambda one: (referee.distance(one), nll[one]))
 
 
 class _Referee:
-    """Holds the book's factors against Kaplan-Meier's, between any two benchmark limits."""
+    """Holds the book's factors against Kaplan-Meier's, between every two benchmark limits."""
 
     def __init__(self, fits: Sequence[Fits], samples: Sequence[Sample]) -> None:
         options = [Prices(fit.clusters, fit.book, samples) for fit in fits]
         book = options[0].book
-        self._limits = benchmark_limits(book, book.floor)
-        if len(self._limits) > 1:
-            self._observed = options[0].observed(None, self._limits)
-            self._shares = np.array([option.shares for option in options])
-            self._means = np.array(
-                [[c.limited_mean(self._limits) for c in f.clusters] for f in fits]
-            )
+        limits = benchmark_limits(book, book.floor)
+        limits = limits if limits.size else book.exact.at[-1:]  # one limit has no factor to judge
+        observed = options[0].observed(None, limits)
+        relative = observed.covariance / np.outer(observed.values, observed.values)
+        variances = np.diag(relative) + np.diag(relative)[:, None] - 2 * relative
+        self._observed, self._errors = observed.values, np.sqrt(np.maximum(variances, 0))
+        self._shares = np.array([option.shares for option in options])
+        self._means = np.array([[c.limited_mean(limits) for c in fit.clusters] for fit in fits])
 
-    def gap(self, chosen: Ints | int) -> float:
-        return float(np.ptp(self._misses(chosen))) if len(self._limits) > 1 else 0.0
+    def distance(self, chosen: Ints | int) -> tuple[float, float]:
+        """The widest gap, and then the clearest. Those too small to matter are all alike."""
+        gaps = self._gaps(chosen)
+        return max(gaps.max(), _NEAR), max(
+            (gaps / np.maximum(_CHANCE * self._errors, _TRIFLE)).max(), 1
+        )
 
     def rejects_lognormal(self) -> bool:
-        if self.gap(0) <= _NEAR:
-            return False
-        misses, each = self._misses(0), np.eye(len(self._limits))
-        errors = self._observed.ratios(each, each[0])[1]
-        return bool((np.abs(misses - misses[0]) > np.maximum(_REAL * errors, _NEAR)).any())
+        return bool((self._gaps(0) > np.maximum(_REAL * self._errors, _NEAR)).any())
 
-    def _misses(self, chosen: Ints | int) -> Floats:
+    def _gaps(self, chosen: Ints | int) -> Floats:
         clusters = np.arange(self._shares.shape[1])
         mix = self._shares[chosen, clusters] @ self._means[chosen, clusters]
-        return np.log(mix / self._observed.values)
+        misses = np.log(mix / self._observed)
+        return np.abs(misses - misses[:, None])
 
 
 def grounded(prices: Prices) -> Prices:
