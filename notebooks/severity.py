@@ -21,11 +21,13 @@ model = SeverityCurves(
     trend={"rate": 0.0947, "to_year": 2012},
     limits=[200_000, 500_000, 1_000_000],
     columns={"amount": "indemnity", "limit": "policy_limit", "date": "close_date"},
-    sweep={"clusters": [3, 6], "knn": {"neighbors": [500, 1500]}},
+    sweep={"clusters": [3, 6], "knn": {"neighbors": [500, 1500]}, "gp": True},
 ).fit(claims, universe)
 
 print(*model.summary.notes, sep="\n")
 display(model.clusters)
+display(model.book_ilfs())
+display(model.ilfs())
 
 # COMMAND ----------
 

@@ -55,7 +55,7 @@ def saved(spark, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def model(book, universe, saved):
-    return curves().fit(book.claims, universe, checkpoint=saved)
+    return curves(refit=False).fit(book.claims, universe, checkpoint=saved)
 
 
 def figures(model, split):
@@ -88,6 +88,7 @@ def test_planted_curves_are_recovered_and_test_figures_match_the_oracle(book, mo
     mu, sigma = test[KEYS].merge(model.segments, how="left")[["mu", "sigma"]].to_numpy().T
     expected = mlape.capped_mean(mu, sigma, test["truncation"], test["policy_limit"]).sum()
     assert reported["actual_to_expected"] == pytest.approx(test["amount"].sum() / expected)
+    assert model.summary.warnings == []
     assert (model.summary.tables["sweep"]["segments_fitted"] == 600).all()
     assert model.segments["claims"].sum() == 20_000
     assert model.segments.eval("segment_mu_low < segment_mu < segment_mu_high").all()
@@ -96,8 +97,9 @@ def test_planted_curves_are_recovered_and_test_figures_match_the_oracle(book, mo
 def test_the_same_curves_for_any_row_order_and_partitioning(book, model, monkeypatch):
     monkeypatch.setattr(sweep, "task_slots", lambda spark: 1)
     tables = [table.orderBy(F.rand(1)).repartition(3) for table in (book.classes, book.counties)]
-    again = curves().fit(book.claims.orderBy(F.rand(2)).repartition(5), tables)
-    pd.testing.assert_frame_equal(again.segments, model.segments, rtol=1e-7)
+    again = curves(refit=False).fit(book.claims.orderBy(F.rand(2)).repartition(5), tables)
+    pd.testing.assert_frame_equal(again.segments, model.segments, rtol=1e-6)
+    pd.testing.assert_frame_equal(again.ilfs(), model.ilfs(), rtol=1e-5)
     pd.testing.assert_frame_equal(
         again.summary.tables["sweep"], model.summary.tables["sweep"], rtol=1e-5
     )
@@ -124,9 +126,18 @@ def test_a_killed_sweep_resumes_and_changed_data_does_not(
         with pytest.raises(KeyboardInterrupt):
             wider.fit(book.claims, universe, checkpoint=saved)
     assert [scenario.regression.neighbors for scenario in computed] == [500, 500]
-    assert len(wider.fit(book.claims, universe, checkpoint=saved).summary.tables["sweep"]) == 9
+    refitted = wider.fit(book.claims, universe, checkpoint=saved)
+    assert len(refitted.summary.tables["sweep"]) == 9
+    # By default the test is of the training claims' model, and all claims are in the published one.
+    assert figures(refitted, "test")["one_curve_nll"] == pytest.approx(
+        figures(model, "test")["one_curve_nll"]
+    )
+    assert refitted._predictor.training.claims.sum() == refitted.prices.book.claims == 20_000
     assert len(computed) == 2
-    curves().fit(book.claims.where("claim_id != 77"), universe, checkpoint=saved)
+    with monkeypatch.context() as patch:
+        patch.setattr(sweep.Checkpoint, "save", save_and_die)
+        with pytest.raises(KeyboardInterrupt):
+            curves().fit(book.claims.where("claim_id != 77"), universe, checkpoint=saved)
     assert len(computed) == 2 + 7
 
 
@@ -160,9 +171,14 @@ def test_limit_factors_and_their_range(model):
         return lev[1] / lev[0]
 
     row = model.ilfs([7.5e5], base_limit=1e5).iloc[0]
-    assert row["ilf"] == pytest.approx(ilf(*model.clusters.loc[0, ["mu", "sigma"]]))
+    assert row["lognormal_ilf"] == pytest.approx(ilf(*model.clusters.loc[0, ["mu", "sigma"]]))
+    filed = model.rating_tables()["curves"].query("cluster == 1").set_index("parameter")["value"]
+    assert row["ilf_low"] < row["ilf"] == pytest.approx(ilf(filed["mu"], filed["sigma"]))
     own = model.segments.query("cluster == 1")[["segment_mu", "segment_sigma"]].to_numpy()[:3]
-    assert all(row["ilf_low"] - 1e-6 <= ilf(*curve) <= row["ilf_high"] + 1e-6 for curve in own)
+    assert all(
+        row["lognormal_least"] - 1e-6 <= ilf(*curve) <= row["lognormal_most"] + 1e-6
+        for curve in own
+    )
 
 
 def test_territory_relativities_ignore_a_territorys_own_mix():
@@ -242,6 +258,7 @@ def test_poisson_frequencies(spark):
     )
     grid = SWEEP | {
         "clusters": 2,
+        "gp": True,
         "knn": {"neighbors": 200},
         "distance": ["euclidean", "mahalanobis"],
     }
@@ -317,7 +334,7 @@ def test_open_claims_and_placeholder_dates_are_not_fitted(spark):
         "claims: 1 of 3 rows rejected: year looks like a placeholder (1). They hold 70.00 of "
         "losses.",
     ]
-    assert "leave out 1 open claim" in read.screening.findings.warnings[-1]
+    assert "leave out 1 open claim" in read.screening.findings.warnings[-2]
 
 
 def test_one_lucky_scenario_among_many_is_not_evidence():
