@@ -10,7 +10,7 @@ from scipy import stats
 from lossml_udfs.severity import gp, kernel, knn
 from lossml_udfs.severity.calibration import calibrated
 from lossml_udfs.severity.cells import Cells, Outliers, entries
-from lossml_udfs.severity.family import GUARDS
+from lossml_udfs.severity.family import GUARDS, Estimates
 from lossml_udfs.severity.poisson import Poisson
 from lossml_udfs.severity.scenarios import EVERY_CLAIM, Regression, Study, regress
 from lossml_udfs.severity.training import Segments
@@ -44,12 +44,11 @@ def test_weights_go_to_the_features_that_matter_and_none_where_none_does():
 
 
 def test_the_process_recovers_a_smooth_truth_within_its_errors():
-    found = gp.regress(TRAINING, PROBES)
-    misses = found.values - np.column_stack([MU, np.full(150, 1.3)])
-    assert np.abs(misses).mean(axis=0) == pytest.approx(
-        0, abs=0.08
-    )  # a segment alone misses mu by 0.18
-    assert 0.5 < np.sqrt(np.mean((misses / found.errors)[:, 0] ** 2)) < 1.2
+    fits = [gp.regress(*study_of(claims_of(seed, 6000, mu=MU[SEGMENT]))[1:]) for seed in range(4)]
+    found = Estimates.joined(fits)
+    misses = found.values - np.tile(np.column_stack([MU, np.full(150, 1.3)]), (4, 1))
+    assert np.abs(misses).mean(axis=0) == pytest.approx(0, abs=0.08)  # alone, mu misses by 0.18
+    assert np.sqrt(np.mean((misses / found.errors)[:, 0] ** 2)) == pytest.approx(1, abs=0.15)
 
 
 def test_the_process_finds_frequencies_and_the_scatter_that_features_miss():
