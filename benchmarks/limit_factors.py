@@ -1,7 +1,7 @@
 """Limit factors with default settings on five real books, against the claims' own.
 
-Kaplan-Meier is computed here claim by claim, apart from lossml's. The held-out error is from three
-fits that each saw half of the claims.
+Kaplan-Meier is computed here claim by claim, apart from lossml's. For the held-out error each random
+half of a book is fitted, and held against the other.
 
     python benchmarks/limit_factors.py [whole | held-out] [BOOK ...]
 """
@@ -18,7 +18,6 @@ from lossml_spark import SeverityCurves, get_spark
 from lossml_spark.core.frames import to_spark
 
 ROUND = np.outer(10.0 ** np.arange(2, 8), [1, 2, 2.5, 5, 7.5]).ravel()
-HALVES = 3
 
 
 def books() -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
@@ -82,9 +81,8 @@ def whole(claims: pd.DataFrame, settings: dict[str, Any]) -> None:
 
 
 def held_out(claims: pd.DataFrame, settings: dict[str, Any]) -> None:
-    errors = []
-    for seed in range(HALVES):
-        is_seen = np.random.default_rng(seed).random(len(claims)) < 0.5
+    errors, half = [], np.random.default_rng(0).random(len(claims)) < 0.5
+    for is_seen in (half, ~half):
         model = fitted(claims[is_seen], settings)
         limits = reached(claims, model.limits_and_base()[1])
         seen, means = model.book_ilfs(limits), limited_means(claims[~is_seen], limits)

@@ -81,8 +81,8 @@ def guard_notes(estimates: Estimates, scenario: Scenario) -> list[str]:
 def check_test_claims(findings: Findings, test: Mapping[str, float], scenario: Scenario) -> None:
     if scenario.regression.method == "one_curve":
         findings.note(
-            f"On {counted(test['claims'], 'test claim')} MLAPE's actual / expected is "
-            f"{test['actual_to_expected']:.3f}."
+            f"On {counted(test['claims'], 'test claim')} actual / expected is "
+            f"{test['actual_to_expected']:.3f} for MLAPE's one curve."
         )
         return
     gain = test["one_curve_nll"] - test["nll"]

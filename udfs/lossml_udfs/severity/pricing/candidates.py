@@ -49,7 +49,7 @@ class Candidates:
         self._observed = KaplanMeier.of(book, floor)
         lognormal, mixed = LognormalShape((floor,)), MixedExponentialShape((floor,))
         self._priors: dict[Shape, Prior] = {
-            lognormal: Prior(_in_logs(one_curve), np.array([_WIDE * one_curve[1], 1.0])),
+            lognormal: Prior(_in_logs(one_curve), np.array([10 * one_curve[1], 1.0])),
             mixed: self._exponentials(mixed, book.between(floor)),
         }
         self._forms: list[list[_Span]] = [[(lognormal, np.inf)], [(mixed, np.inf)]]
