@@ -1,7 +1,7 @@
 """Limit factors with default settings on five real books, against the claims' own.
 
-Kaplan-Meier is computed here claim by claim, apart from lossml's. For the held-out error each random
-half of a book is fitted, and held against the other.
+Kaplan-Meier is computed here claim by claim, apart from lossml's. For the held-out error, each
+random half of a book is fitted, and held against the other.
 
     python benchmarks/limit_factors.py [whole | held-out] [BOOK ...]
 """

@@ -110,9 +110,7 @@ def _check_book(
         else "No curve fits there: see observed_ilf in the book's table, and look for unmapped "
         "limits or unlike coverages."
     )
-    # Where limits or deductibles differ by cluster, Kaplan-Meier on the whole book is biased.
-    by_cluster = [prices.observed(own, limits).values for own in range(len(prices.curves))]
-    mixed = prices.shares @ np.array(by_cluster)
+    mixed = prices.observed_mix(limits)  # a gap must show against this too
     is_off, is_level_off = _real_gaps(prices, None, limits, base, _REAL)
     at_base = np.searchsorted(limits, base)
     is_off &= ~(np.abs(expected / expected[at_base] * mixed[at_base] / mixed - 1) < _MATERIAL / 2)

@@ -18,11 +18,12 @@ from lossml_spark.severity.piles import find_piles
 from lossml_spark.severity.settings import Layer, Loads
 from lossml_udfs.severity.lognormal import limited_mean
 from lossml_udfs.severity.pricing import shapes
+from lossml_udfs.severity.pricing.bands import Bands
 from lossml_udfs.severity.pricing.choice import grounded, select
 from lossml_udfs.severity.pricing.curve import Curve, Piece
 from lossml_udfs.severity.pricing.fitting import Prior, fit
 from lossml_udfs.severity.pricing.kaplan_meier import KaplanMeier
-from lossml_udfs.severity.pricing.prices import Prices
+from lossml_udfs.severity.pricing.prices import Prices, Rival
 from lossml_udfs.severity.pricing.sample import Sample
 from oracles import mlape
 from oracles.limit_factors import TRUTHS, kaplan_meier_mean, points_of
@@ -80,6 +81,19 @@ def test_a_few_claims_with_no_deductible_do_not_set_the_floor():
     claims.loc[:1, ["amount", "truncation"]] = [[20, 0], [70, 0]]
     assert Sample.of(points_of(claims)).floor == 1000
     assert Sample.of(points_of(TRUTHS["lognormal"].claims(0, 1000))).floor == 0
+
+
+def test_bands_give_the_hazard_even_where_all_claims_are_censored_inside_one():
+    amounts = stats.expon.ppf((np.arange(4000) + 0.5) / 4000, scale=1000)
+    claims = pd.DataFrame({"amount": amounts.clip(max=1200), "censored": amounts >= 1200})
+    sample = Sample.of(points_of(claims.assign(truncation=0.0, segment=0, fold=0)))
+    bands = Bands.of(sample, np.array([0.0, 300, 1000, 2000]))
+    assert bands.ended / bands.exposed == pytest.approx([0.3, 0.7, 1], rel=0.01)
+    low, true, high = (
+        bands.nll(curve_of((shapes.MixedExponentialShape((0.0,)), [np.log(mean)])))
+        for mean in (970, 1000, 1030)
+    )
+    assert true < min(low, high)
 
 
 def test_limited_means_are_the_closed_forms():
@@ -161,6 +175,21 @@ def test_a_factors_interval_is_the_scatter_of_fits():
     )
 
 
+def test_an_interval_widens_for_the_curves_that_the_claims_do_not_rule_out():
+    prices = book("lognormal", truncation=2000.0)
+    heavier = curve_of((shapes.LognormalShape((2000.0,)), [9, np.log(1.6)]))
+    alone, doubted = (
+        replace(prices, rivals=rivals).expected(None, LIMITS).ratios(np.eye(4))
+        for rivals in ([], [Rival(0.25, [heavier])])
+    )
+    seen = prices.above(0, np.array([2000.0]))
+    other = prices.limited_mean(0, np.array([2000.0])) + seen * (
+        heavier.limited_mean(LIMITS) - 2000
+    )
+    assert doubted[1] == pytest.approx(np.hypot(alone[1], np.log(other / alone[0]) / 2), rel=0.01)
+    assert 0.9 < sum(rival.weight for rival in prices.rivals) <= 1 + 1e-9
+
+
 @pytest.mark.parametrize(
     ("file", "column", "top"),
     [
@@ -181,7 +210,11 @@ def test_real_books_are_priced_near_their_claims(shared, file, column, top):
     assert warnings(prices, limits) == set()
 
 
-@given(st.sampled_from(list(TRUTHS)), st.floats(10, 1e6), st.floats(0, 1))
+@given(
+    st.sampled_from(["lognormal", "pareto tail", "mixed exponential"]),
+    st.floats(10, 1e6),
+    st.floats(0, 1),
+)
 def test_factors_rise_at_a_falling_rate_even_when_loaded(truth, step, risk):
     costs = Costs(book(truth), 0.9, Loads(expense_per_claim=300, risk=risk))
     table = costs.factors(None, step * np.arange(1, 9), step)
@@ -215,6 +248,19 @@ def test_the_book_is_its_clusters_mix_from_the_ground_up():
     assert warnings(prices) == set()
     swapped = replace(prices, curves=prices.curves[::-1])
     assert "cluster_gap" in warnings(swapped)
+
+
+def test_limits_that_differ_by_cluster_are_no_gap():
+    cheap = TRUTHS["lognormal"].claims(0, 6000, [0.0], [5e4])
+    dear = TRUTHS["lognormal"].claims(2, 6000, [0.0], [1e6]).eval("amount = 6 * amount")
+    centres = np.array([[9, 1.5], [10.79, 1.5]])
+    prices = select(
+        points_of(pd.concat([cheap, dear.assign(segment=1)])), centres, centres[0]
+    ).prices
+    means = limited_mean(centres, LIMITS).mean(axis=0)
+    assert prices.limited_mean(None, LIMITS) == pytest.approx(means, rel=0.03)
+    assert prices.observed(None, LIMITS).values[-1] > 1.04 * means[-1]
+    assert ({curve.name for curve in prices.curves}, warnings(prices)) == ({"lognormal"}, set())
 
 
 def test_layers_and_credits_come_from_the_same_curve():

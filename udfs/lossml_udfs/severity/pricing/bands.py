@@ -9,7 +9,9 @@ import numpy as np
 
 from lossml_udfs.arrays import Floats
 from lossml_udfs.severity.pricing.curve import Curve
-from lossml_udfs.severity.pricing.sample import Sample
+from lossml_udfs.severity.pricing.sample import Points, Sample
+
+_FEW = 0.1  # of the claims at risk
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,13 @@ class Bands:
         spans = np.unique(np.concatenate([edges, *(points.at for points in vars(sample).values())]))
         middles = (spans[1:] + spans[:-1]) / 2
         exposed = total(middles, sample.at_risk(middles) * np.diff(spans)) / widths
-        # Where some claims outlast a band, Kaplan-Meier's fall across it is exact, piles and all.
+        # Kaplan-Meier's fall across a band is exact, piles and all, if its claims stay in view.
+        others = Points.joined([sample.censored, sample.entered])
+        inside = others.below(edges[1:]) - others.below(edges[:-1], inclusive=True)
+        is_steady = inside <= _FEW * sample.at_risk(edges[:-1])
         left = sample.at_risk(exact.at) - exact.count
         fall = total(exact.at, np.log1p(exact.count / np.maximum(left, 0.5)))
-        is_outlasted = (ended > 0) & (total(exact.at, left < 0.5) == 0)
+        is_outlasted = is_steady & (ended > 0) & (total(exact.at, left < 0.5) == 0)
         exposed[is_outlasted] = ended[is_outlasted] / fall[is_outlasted]
         return cls(edges, ended, exposed)
 

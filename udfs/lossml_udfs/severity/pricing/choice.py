@@ -11,13 +11,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from lossml_udfs.arrays import Floats, Ints
 from lossml_udfs.severity.pricing.bands import Bands
 from lossml_udfs.severity.pricing.candidates import Candidates, Fits
 from lossml_udfs.severity.pricing.curve import Curve
 from lossml_udfs.severity.pricing.kaplan_meier import KaplanMeier
-from lossml_udfs.severity.pricing.prices import Prices
+from lossml_udfs.severity.pricing.prices import Prices, Rival
 from lossml_udfs.severity.pricing.sample import Sample
 
 ENOUGH_CLAIMS = 30  # at a limit, for its observed factor to be a benchmark
@@ -25,8 +26,10 @@ _CLEARLY_BETTER = 3.0  # in NLL: twenty times as likely. Its noise grows with th
 _CLEARLY_APART = 5.0  # the same, for one cluster of many against the book's choice
 _NEAR, _TRIFLE = 0.03, 0.005  # gaps between factors
 _CHANCE, _REAL = 1.5, 3.0  # standard errors
-_BAND = np.log(2) / 2
+_BAND_WIDTHS = (0.005, np.log(2) / 2)  # in logs; narrow only where the amounts are all close
 _LEAST_TO_CHOOSE = 50
+_LEAST_WEIGHT = 0.01
+_COMMON = 0.01  # of the claims
 _LEAST_SEEN = 0.5
 
 
@@ -47,8 +50,13 @@ def samples_of(points: pd.DataFrame, clusters: int) -> list[Sample]:
 def band_edges(book: Sample, floor: float) -> Floats:
     amounts = np.append(book.exact.at, book.censored.at)
     low = floor or amounts.min()
-    steps = np.arange(1, np.log(amounts.max() / low) / _BAND + 2)
-    return np.append(floor, low * np.exp(_BAND * steps))
+    small, large = np.quantile(np.log(amounts), [0.1, 0.9])
+    width = np.clip((large - small) / 8, *_BAND_WIDTHS)
+    steps = np.arange(1, np.log(amounts.max() / low) / width + 2)
+    # A band that a common limit or deductible cut in two would be seen only in part.
+    cuts = [own.at[own.count > _COMMON * book.claims] for own in (book.censored, book.entered)]
+    edges = np.unique(np.concatenate([[floor], low * np.exp(width * steps), *cuts]))
+    return edges[edges >= floor]
 
 
 def benchmark_limits(book: Sample, floor: float) -> Floats:
@@ -89,7 +97,15 @@ def select(
         if is_apart and referee.distance(other) <= referee.distance(chosen):
             chosen = other
     curves = [fits[candidate].clusters[cluster] for cluster, candidate in enumerate(chosen)]
-    return Selection(Prices(curves, fits[common].book, samples), fits, nll, chosen)
+    rivals = _rivals(fits, scores) if book.claims >= _LEAST_TO_CHOOSE else []
+    return Selection(Prices(curves, fits[common].book, samples, rivals), fits, nll, chosen)
+
+
+def _rivals(fits: Sequence[Fits], scores: Floats) -> list[Rival]:
+    """The choice may be wrong, so intervals take in the others. Noisy scores count for half."""
+    weights = softmax(-scores.sum(axis=1) / (2 * np.sqrt(scores.shape[1])))
+    pairs = zip(weights.tolist(), fits, strict=True)
+    return [Rival(weight, fit.clusters) for weight, fit in pairs if weight > _LEAST_WEIGHT]
 
 
 def _for_the_book(scores: Floats, referee: "_Referee") -> int:
@@ -112,6 +128,9 @@ class _Referee:
         relative = observed.covariance / np.outer(observed.values, observed.values)
         variances = np.diag(relative) + np.diag(relative)[:, None] - 2 * relative
         self._observed, self._errors = observed.values, np.sqrt(np.maximum(variances, 0))
+        self._lognormal_misses = np.log(
+            options[0].limited_mean(None, limits) / options[0].observed_mix(limits)
+        )
         self._shares = np.array([option.shares for option in options])
         self._means = np.array([[c.limited_mean(limits) for c in fit.clusters] for fit in fits])
 
@@ -123,7 +142,10 @@ class _Referee:
         )
 
     def rejects_lognormal(self) -> bool:
-        return bool((self._gaps(0) > np.maximum(_REAL * self._errors, _NEAR)).any())
+        by_cluster = np.abs(self._lognormal_misses - self._lognormal_misses[:, None])
+        return bool(
+            (np.minimum(self._gaps(0), by_cluster) > np.maximum(_REAL * self._errors, _NEAR)).any()
+        )
 
     def _gaps(self, chosen: Ints | int) -> Floats:
         clusters = np.arange(self._shares.shape[1])
