@@ -160,6 +160,23 @@ def test_each_truth_gets_its_own_curve_and_no_warning(truth, curve):
     )
 
 
+def test_the_nearest_curve_is_taken_when_the_claims_factors_reject_the_likeliest(monkeypatch):
+    monkeypatch.setattr(Bands, "nll", lambda self, curve: -100.0 * (curve.name == "lognormal"))
+    prices = priced(TRUTHS["pareto tail"].claims(1, 8000))
+    assert prices.limited_mean(0, LIMITS) == pytest.approx(
+        prices.observed(0, LIMITS).values, rel=0.03
+    )
+
+
+def test_an_empirical_body_has_kaplan_meiers_means_and_errors():
+    sample, knots = book("lognormal").book, (0.0, *np.geomspace(300, 8e4, 25))
+    vague = Prior(np.full(26, -10.0), np.full(26, 30.0))
+    curve = Curve((fit(shapes.EmpiricalShape(knots), 1e5, sample, vague),))
+    seen = KaplanMeier.of(sample, 0)
+    assert curve.limited_mean(LIMITS[:2]) == pytest.approx(seen.limited_mean(LIMITS[:2]), rel=0.005)
+    assert curve.covariance(LIMITS[:2]) == pytest.approx(seen.covariance(LIMITS[:2]), rel=0.05)
+
+
 def test_a_factors_interval_is_the_scatter_of_fits():
     shape, wide = shapes.LognormalShape((0.0,)), Prior(np.array([9.0, 0.4]), np.full(2, 10.0))
     tables = []
