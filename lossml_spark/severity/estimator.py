@@ -58,7 +58,7 @@ class SeverityCurves(SeveritySettings):
             findings = read.screening.findings
             try:
                 book = reduce_claims(read, self)
-                findings.note(*notes.trend_note(book.trend))
+                notes.check_trend(findings, book.trend)
                 given_prior = read_prior(prior, read.universe, book.family, findings)
                 scales = [Scale.of(column) for _, column in read.universe.features.items()]
                 points = standardise(read.universe.features, scales)

@@ -11,18 +11,27 @@ from lossml_spark.severity.settings import SeveritySettings
 from lossml_udfs.severity.family import GUARDS, Estimates
 from lossml_udfs.severity.scenarios import Scenario
 
+_LOOSE_TREND = 0.03
 _CLEARLY_WORSE = 2.0  # in NLL: one curve is then over seven times as likely
 
 
-def trend_note(trend: Mapping[str, float]) -> list[str]:
+def check_trend(findings: Findings, trend: Mapping[str, float]) -> None:
     if not trend:
-        return []
-    note = f"Claims are trended to {trend['trend_to_year']} at {trend['trend_rate']:.2%} a year"
-    if (slope := trend.get("trend_slope_of_averages")) is not None:
-        note += (
-            f", estimated from the training claims (their averages have a log slope of {slope:.4f})"
-        )
-    return [note + "."]
+        return
+    fact = f"Claims are trended to {trend['trend_to_year']} at {trend['trend_rate']:.2%} a year"
+    if (error := trend.get("trend_error")) is None:
+        findings.note(f"{fact}.")
+        return
+    findings.check(
+        "trend_error",
+        error,
+        f"{fact}, estimated from the training claims with a standard error of {error:.1%} (their "
+        f"averages have a log slope of {trend['trend_slope_of_averages']:.4f}).",
+        warn=error > _LOOSE_TREND,
+        advice="The claims barely determine it, so costs and factors may be far off either way: "
+        "give trend.rate.",
+        tell=True,
+    )
 
 
 def choice_notes(

@@ -112,6 +112,7 @@ def _trend(claims: Claims, wanted: Trend, settings: SeveritySettings) -> dict[st
     sums = sums[years]
     return figures | {
         "trend_rate": round(trend.likeliest_rate(family, years, sums), 5),
+        "trend_error": trend.rate_error(family, years, sums),
         "trend_slope_of_averages": trend.log_linear_slope(years, sums[:, ACTUAL] / sums[:, VOLUME]),
     }
 

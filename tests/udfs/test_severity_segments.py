@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from lossml_udfs.severity import gp, kernel, knn
+from lossml_spark.core.findings import Findings
+from lossml_spark.severity.notes import check_trend
+from lossml_udfs.severity import gp, kernel, knn, trend
 from lossml_udfs.severity.calibration import calibrated
 from lossml_udfs.severity.cells import Cells, Outliers, entries
 from lossml_udfs.severity.family import GUARDS, Estimates
@@ -122,3 +124,16 @@ def test_one_curve_leans_on_a_prior_only_where_truncation_hides_its_body():
         found = family.steadied(summed(family, claims)[:, : family.fit_width]).checked()
         assert (GUARDS[found.guard[0]], found.values[0, 0] > 0) == (guard, True)
     assert found.values[0] == pytest.approx(mlape.fit(CLAIMS), abs=1e-5)
+
+
+@pytest.mark.parametrize(("truncation", "is_loose"), [(0.0, False), (2e6, True)])
+def test_a_trend_that_truncation_hides_is_a_warning(truncation, is_loose):
+    years, findings = np.arange(4), Findings()
+    books = [claims_of(year, 800, [truncation], [np.inf]) for year in years]
+    family = family_of(books[0])
+    sums = np.vstack([summed(family, claims) for claims in books])[:, : family.fit_width]
+    rate, error = trend.likeliest_rate(family, years, sums), trend.rate_error(family, years, sums)
+    figures = {"trend_to_year": 3, "trend_rate": rate, "trend_slope_of_averages": 0}
+    check_trend(findings, figures | {"trend_error": error})
+    assert (bool(findings.warnings), abs(rate) < 3 * error) == (is_loose, True)
+    assert is_loose or error == pytest.approx(1.3 / np.sqrt(3200 * years.var()), rel=0.03)

@@ -15,8 +15,11 @@ def log_linear_slope(years: Floats, averages: Floats) -> float:
 
 def likeliest_rate(family: Lognormal, years: Floats, sums: Floats) -> float:
     """The rate at which mu grows, by the truncated and censored likelihood."""
-    mu, sigma = family.fit(sums.sum(axis=0, keepdims=True)).checked().values[0]
-    time, shares = years - years.mean(), sums / sums[:, VOLUME].sum()
+    total = sums.sum(axis=0, keepdims=True)
+    mu, sigma = family.steadied(total).checked().values[0]
+    # Any guard on the curve sits in the middle year, where it cannot pull on the rate.
+    time = np.append(years - np.average(years, weights=sums[:, VOLUME]), 0)
+    shares = np.vstack([sums, family.steadying(total)]) / sums[:, VOLUME].sum()
 
     def nll(guess: Floats) -> float:
         curves = np.column_stack([guess[0] + guess[1] * time, np.full(len(time), np.exp(guess[2]))])
@@ -27,3 +30,10 @@ def likeliest_rate(family: Lognormal, years: Floats, sums: Floats) -> float:
     if not found.success:
         raise FitError("the trend does not converge")
     return float(np.expm1(found.x[1]))
+
+
+def rate_error(family: Lognormal, years: Floats, sums: Floats) -> float:
+    """Its standard error. Above a high truncation point, claims barely move with mu."""
+    covariance = family.steadied(sums.sum(axis=0, keepdims=True)).covariance[0]
+    spread = np.cov(years, aweights=sums[:, VOLUME], ddof=0)
+    return float((np.linalg.inv(covariance)[0, 0] * spread) ** -0.5)
