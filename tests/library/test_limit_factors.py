@@ -69,29 +69,28 @@ def test_what_is_not_identified_is_said_and_left_out(spark, shared):
     assert (model.segments["guard"].item(), model.segments["mu"].item() > 0) == ("prior", True)
     assert model.ilfs()["limit"].min() > 1000
     row = model.book_ilfs([10_000], 2000).iloc[0]
-    assert row[["ilf", "observed_ilf", "lognormal_ilf"]].tolist() == pytest.approx(
-        [1.46] * 3, abs=0.04
-    )
+    observed = fire["Loss"].clip(upper=10_000).mean() / fire["Loss"].clip(upper=2000).mean()
+    assert row[["ilf", "lognormal_ilf"]].tolist() == pytest.approx([observed] * 2, rel=0.01)
+    assert row["observed_ilf"] == pytest.approx(observed)
     assert row["claims_reaching"] == (fire["Loss"] >= 10_000).sum()
     pd.testing.assert_frame_equal(SeverityModel.from_json(model.to_json()).ilfs(), model.ilfs())
     assert {"book_ilfs", "survival", "mean_excess"} < set(charts(model))
 
 
 @pytest.mark.parametrize(
-    ("changes", "amounts", "warnings"),
+    ("changes", "amounts"),
     [
-        ({}, [100] * 30, {"open_claims", "open_losses"}),
-        ({"columns": {"incurred": "total_incurred"}}, [100] * 30 + [900], set()),
-        ({"columns": {"case_reserve": "os"}}, [100] * 30 + [150, 900], set()),
+        ({"columns": {"incurred": "total_incurred"}}, [100] * 30 + [900]),
+        ({"columns": {"case_reserve": "os"}}, [100] * 30 + [150, 900]),
     ],
 )
-def test_open_claims_enter_where_they_have_a_value(spark, changes, amounts, warnings):
+def test_open_claims_enter_where_they_have_a_value(spark, changes, amounts):
     rows = [("a", 100.0, 0.0, 100.0, "closed")] * 30
     rows += [("a", 400.0, 500.0, 900.0, "open"), ("a", None, 150.0, None, "open")]
     schema = "zone string, amount double, os double, total_incurred double, claim_status string"
     settings = SeverityCurves(segments="zone", features="zone", **changes)
     claims, found = read(spark.createDataFrame(rows, schema), settings)
-    assert (sorted(claims["amount"]), found) == (amounts, warnings)
+    assert (sorted(claims["amount"]), found) == (amounts, set())
 
 
 def test_a_format_1_model_gives_the_factors_that_it_gave(format_1):

@@ -335,6 +335,7 @@ def test_open_claims_and_placeholder_dates_are_not_fitted(spark):
         "losses.",
     ]
     assert "leave out 1 open claim" in read.screening.findings.warnings[-2]
+    assert "already hold 97% of the losses" in read.screening.findings.warnings[-1]
 
 
 def test_one_lucky_scenario_among_many_is_not_evidence():
