@@ -9,29 +9,39 @@ from lossml_spark.core.formatting import counted
 from lossml_spark.severity.search import Choice, in_words
 from lossml_spark.severity.settings import SeveritySettings
 from lossml_udfs.severity.family import GUARDS, Estimates
+from lossml_udfs.severity.scenarios import Scenario
 
+_LOOSE_TREND = 0.03
 _CLEARLY_WORSE = 2.0  # in NLL: one curve is then over seven times as likely
 
 
-def trend_note(trend: Mapping[str, float]) -> list[str]:
+def check_trend(findings: Findings, trend: Mapping[str, float]) -> None:
     if not trend:
-        return []
-    note = f"Claims are trended to {trend['trend_to_year']} at {trend['trend_rate']:.2%} a year"
-    if (slope := trend.get("trend_slope_of_averages")) is not None:
-        note += (
-            f", estimated from the training claims (their averages have a log slope of {slope:.4f})"
-        )
-    return [note + "."]
+        return
+    fact = f"Claims are trended to {trend['trend_to_year']} at {trend['trend_rate']:.2%} a year"
+    if (error := trend.get("trend_error")) is None:
+        findings.note(f"{fact}.")
+        return
+    findings.check(
+        "trend_error",
+        error,
+        f"{fact}, estimated from the training claims with a standard error of {error:.1%} (their "
+        f"averages have a log slope of {trend['trend_slope_of_averages']:.4f}).",
+        warn=error > _LOOSE_TREND,
+        advice="The claims barely determine it, so costs and factors may be far off either way: "
+        "give trend.rate.",
+        tell=True,
+    )
 
 
 def choice_notes(
     choice: Choice,
     resumed: int,
-    estimates: Estimates,
+    segment_count: int,
     settings: SeveritySettings,
 ) -> list[str]:
     best, simplest = (in_words(s, settings.features) for s in (choice.best, choice.simplest))
-    segments = counted(len(estimates.values), "segment")
+    segments = counted(segment_count, "segment")
     swept = f"Swept {counted(len(choice.table), 'scenario')} over {segments}"
     notes = [swept + (f", {resumed:,} of them saved by an earlier run." if resumed else ".")]
     if (causes := choice.table["error"].dropna()).size:
@@ -59,16 +69,31 @@ def choice_notes(
                 else 'sweep.choose = "simplest" picks it'
             )
             notes.append(f"Simplest within one standard error ({use}): {simplest}.")
-    if estimates.guard.any():
-        flattened, steadied = np.bincount(estimates.guard, minlength=len(GUARDS))[1:]
-        notes.append(
-            f"Remote segments, marked in column guard: {flattened:,} had their decay flattened and "
-            f"{steadied:,} leaned on the prior."
-        )
     return notes
 
 
-def check_test_claims(findings: Findings, test: Mapping[str, float]) -> None:
+def guard_notes(estimates: Estimates, scenario: Scenario) -> list[str]:
+    flattened, steadied = np.bincount(estimates.guard, minlength=len(GUARDS))[1:]
+    if steadied and scenario.regression.method == "one_curve":
+        return [
+            "The claims do not determine the lognormal's mu, so it leans on a prior, as column "
+            "guard says. Neither it nor its interval says anything of smaller losses."
+        ]
+    if not (flattened or steadied):
+        return []
+    return [
+        f"Remote segments, marked in column guard: {flattened:,} had their decay flattened and "
+        f"{steadied:,} leaned on the prior."
+    ]
+
+
+def check_test_claims(findings: Findings, test: Mapping[str, float], scenario: Scenario) -> None:
+    if scenario.regression.method == "one_curve":
+        findings.note(
+            f"On {counted(test['claims'], 'test claim')} actual / expected is "
+            f"{test['actual_to_expected']:.3f} for MLAPE's one curve."
+        )
+        return
     gain = test["one_curve_nll"] - test["nll"]
     findings.check(
         "test_likelihood",
@@ -76,7 +101,7 @@ def check_test_claims(findings: Findings, test: Mapping[str, float]) -> None:
         f"On {counted(test['claims'], 'test claim')} the NLL is {abs(gain):,.1f} "
         f"{'better' if gain > 0 else 'worse'} than one curve's, with "
         f"{counted(test['reversals'], 'reversal')}; "
-        f"actual / expected is {test['actual_to_expected']:.3f}.",
+        f"MLAPE's actual / expected is {test['actual_to_expected']:.3f}.",
         warn=gain < -_CLEARLY_WORSE,
         advice="The clusters probably differ by less than they show: raise sweep.min_evidence, "
         'or set sweep.choose = "simplest".',
