@@ -2,6 +2,8 @@
 
 python benchmarks/premium.py overhead [BOOTSTRAP]   the job against the same fits in a process pool
 python benchmarks/premium.py fremtpl2 [worker | distributed]
+python benchmarks/premium.py memory [FEATURES [MODEL...]]   a worker's peak, on a simulated book
+python benchmarks/premium.py noise [BOOKS]    how often a model is published, on simulated books
 """
 
 import multiprocessing
@@ -13,12 +15,21 @@ from collections import defaultdict
 from contextlib import ExitStack
 from functools import partial
 
-from harness import DATA, timed
+import numpy as np
+import pandas as pd
+from pyspark.sql import functions as F
+
+from harness import DATA, memory_peaks, timed
 from lossml_jobs.configuration import load
 from lossml_spark import PremiumComparison, Warehouse, get_spark
 from lossml_spark.premium.book import read_book
 from lossml_spark.premium.estimator import compare
 from lossml_spark.premium.on_workers import OnWorkers
+from lossml_spark.premium.verdict import Verdict
+from lossml_udfs.premium.assessment import CONSTANT
+from lossml_udfs.premium.model import Task
+from lossml_udfs.premium.rows import Input, Rows
+from lossml_udfs.premium.study import MODELS, Fit, Study
 
 
 class InPool(OnWorkers):
@@ -58,7 +69,7 @@ def overhead(bootstrap: int) -> None:
 
         def directly():
             with multiprocessing.get_context("spawn").Pool() as pool:
-                return compare(job, book, InPool(shared, job).use(pool, rows))
+                return compare(job, book, InPool(shared, job).use(pool, rows), book)
 
         direct, _ = timed(directly)
     print(
@@ -82,8 +93,69 @@ def fremtpl2(paths: list[str]) -> None:
         print(f"{path}: {seconds:.0f} s", scores(model), *model.summary.notes, sep="\n", flush=True)
 
 
+def memory(features: int, models: list[str]) -> None:
+    """The whole comparison, at the defaults, on as many rows as may go to one worker."""
+    numbers = {f"x{i}": F.rand(i) for i in range(features - features // 3)}
+    levels = {
+        f"c{i}": F.concat(F.lit("L"), F.floor(F.rand(99 + i) * 20)) for i in range(features // 3)
+    }
+    has_claim = F.rand(200) < 0.03 + 0.06 * (F.col("x0") > 0.5)
+    records = (
+        get_spark()
+        .range(2_000_000)
+        .select(F.col("id").alias("policy_id"), F.lit(1.0).alias("exposure"))
+        .withColumns(numbers | levels)
+        .withColumn("loss", F.when(has_claim, F.exp(7 + F.randn(201))).otherwise(0.0))
+    )
+    settings = {"models": models} if models else {}
+    comparison = PremiumComparison(features=[*numbers, *levels], **settings)
+    with memory_peaks() as peaks:
+        seconds, model = timed(comparison.fit, records)
+    print(f"{features} features, {comparison.models}: {seconds:.0f} s, {peaks}")
+    print(*model.summary.notes, sep="\n")
+
+
+def published(rows: Rows) -> str:
+    """The default models' verdict, with no Spark, one stage of tuning and a power of 1.5."""
+    settings, study, task = PremiumComparison(), Study(0.3, False), Task(1.5, 0, 0)
+    results = []
+    for name in settings.models:
+        trials = [study.tune(Fit(name, setting, task), rows) for setting in MODELS[name].grid]
+        best = min(trials, key=lambda trial: trial[0])[1]
+        results.append(study.test(Fit(name, best, task), rows)[0][1])
+    tables = study.assess(0, results)
+    matrix, is_flat = tables["gini"], tables["gini"]["base"] == CONSTANT
+    gini = matrix[is_flat].set_index("competing")["gini"]
+    scores = tables["scores"].set_index("model").assign(gini=gini)
+    return Verdict(settings, matrix[~is_flat], scores).name
+
+
+def noise(books: int) -> None:
+    """Lognormal claims on 5% of the policies. One of three territories is dearer by `effect`."""
+    inputs = [Input("territory", [*"ABC"], False), Input("age", None, False)]
+    for size, effect, count in (
+        (2000, 1, books),
+        (10_000, 2, books // 5),
+        (40_000, 2, books // 20),
+    ):
+        names = []
+        for seed in range(count):
+            rng, years = np.random.default_rng([size, seed]), np.ones(size)
+            x = np.column_stack([rng.integers(0, 3, size), rng.integers(18, 80, size)]) * 1.0
+            risk = np.where(x[:, 0] == 0, effect, 1)
+            claims = 1.0 * (rng.random(size) < 0.05 * risk / risk.mean())
+            loss = claims * rng.lognormal(8, 1, size)
+            names.append(published(Rows(inputs, x, loss, years, claims, None, rng.random(size))))
+        print(f"{size} policies, effect {effect}:", pd.Series(names).value_counts().to_dict())
+
+
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["fremtpl2"]:
-        fremtpl2(sys.argv[2:])
+    command, *given = sys.argv[1:] or ["overhead"]
+    if command == "fremtpl2":
+        fremtpl2(given)
+    elif command == "memory":
+        memory(int(given[0]) if given else 9, given[1:])
+    elif command == "noise":
+        noise(int(given[0]) if given else 200)
     else:
-        overhead(int(sys.argv[2]) if sys.argv[2:] else 0)
+        overhead(int(given[0]) if given else 0)

@@ -1,8 +1,10 @@
 """Read a book for premium models: one row for each policy and set of feature values."""
 
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import pandas as pd
 from pyspark.sql import DataFrame
@@ -14,6 +16,8 @@ from lossml_spark.core.findings import Findings
 from lossml_spark.core.formatting import counted
 from lossml_spark.core.frames import cached
 from lossml_spark.core.settings import suggestion
+from lossml_spark.experience.bins import SAMPLE_ROWS
+from lossml_spark.experience.features import choose_features
 from lossml_spark.experience.giveaways import check_giveaways
 from lossml_spark.experience.layout import Layout, RecordColumns, with_role
 from lossml_spark.experience.maturity import Standing, check_maturity
@@ -24,19 +28,27 @@ from lossml_spark.experience.records import (
     read_records,
     sample_policies,
 )
+from lossml_spark.premium.competitors import with_prices
 from lossml_spark.premium.settings import PremiumSettings
+from lossml_spark.sources.features import Feature
 from lossml_spark.sources.source import Input, open_table
-from lossml_spark.sources.table import Fault
+from lossml_spark.sources.table import Fault, Table
+from lossml_udfs.arrays import Floats
 from lossml_udfs.premium import rows as arrays
 from lossml_udfs.premium.model import Model
 
 _MOST_LEVELS = 1000
 _LEAST_LOSSES = 30
+_PICKLED = "value binary"
+Sums = dict[Any, Floats]
 
 
 @dataclass(frozen=True)
 class Book:
-    """`frame` has f0, f1, ..., loss, exposure, claims, tariff and draw."""
+    """`frame` has f0, f1, ..., loss, exposure, claims and draw; and any tariff, offset and prices.
+
+    `sample` has the features of some of its rows, as a matrix.
+    """
 
     frame: DataFrame
     inputs: list[arrays.Input]
@@ -44,39 +56,71 @@ class Book:
     rejects: DataFrame
     findings: Findings
     basis: str
+    sample: Floats
+
+    def sampled(self, most_rows: int) -> "Book":
+        """All of it, or about that many rows, in whole policies."""
+        if most_rows >= self.rows:
+            return self
+        frame = self.frame.where(F.col("draw") < most_rows / self.rows)
+        return replace(self, frame=frame, rows=most_rows)
 
     def for_workers(self, most_rows: int, cache: ExitStack) -> DataFrame:
         """The book, or a sample of its policies, as the one value that `fan_out` shares."""
         inputs = self.inputs
 
-        def pack(table: pd.DataFrame) -> arrays.Rows:
-            order = [
-                "draw",
-                *(table.columns.drop("draw") if table["draw"].duplicated().any() else []),
-            ]
-            return arrays.Rows.of(table.sort_values(order), inputs)
+        def compact(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+            for batch in batches:
+                yield _pickled(arrays.Rows.of(batch, inputs).compact())
 
-        return share(self.frame.where(F.col("draw") < most_rows / self.rows), pack, cache)
+        def pack(parts: pd.DataFrame) -> arrays.Rows:
+            return arrays.Rows.in_order([pickle.loads(part) for part in parts["value"]])
+
+        return share(self.sampled(most_rows).frame.mapInPandas(compact, _PICKLED), pack, cache)
+
+    def total(self, start: Callable[[], Callable[[arrays.Rows], Sums]]) -> Sums:
+        """Add up sums over all the rows. In each task, `start` gives the function for a batch."""
+        inputs = self.inputs
+
+        def of_partition(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+            sums = start()
+            yield _added(sums(arrays.Rows.of(batch, inputs)) for batch in batches if len(batch))
+
+        def of_all(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+            yield _added(pickle.loads(part) for batch in batches for part in batch["value"])
+
+        parts = self.frame.mapInPandas(of_partition, _PICKLED)
+        return pickle.loads(parts.repartition(1).mapInPandas(of_all, _PICKLED).collect()[0][0])
 
     def off_balance(self, load: Callable[[], Model]) -> float:
         """Losses over a model's premiums. Boosters stopped early fall short by several percent."""
-        inputs = self.inputs
 
-        def totals(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        def start() -> Callable[[arrays.Rows], Sums]:
             model = load()
-            for rows in (arrays.Rows.of(batch, inputs) for batch in batches):
-                yield pd.DataFrame(
-                    {"loss": [rows.loss.sum()], "premium": model.predict(rows.x) @ rows.exposure}
-                )
+            return lambda rows: {
+                "loss": rows.loss.sum(),
+                "premium": rows.with_offset(model.predict(rows.x)) @ rows.exposure,
+            }
 
-        sums = self.frame.mapInPandas(totals, "loss double, premium double")
-        return sums.agg(F.sum("loss") / F.sum("premium")).collect()[0][0]
+        sums = self.total(start)
+        return float(sums["loss"] / sums["premium"])
+
+
+def _pickled(value: Any) -> pd.DataFrame:
+    return pd.DataFrame({"value": [pickle.dumps(value)]})
+
+
+def _added(parts: Iterable[Sums]) -> pd.DataFrame:
+    total: Sums = {}
+    for part in parts:
+        total = {name: own + total.get(name, 0) for name, own in part.items()} or total
+    return _pickled(total)
 
 
 def read_book(
     records: Input, claims: Input | None, settings: PremiumSettings, cache: ExitStack
 ) -> Book:
-    read = _read(records, claims, settings, cache)
+    read, given = _read(records, claims, settings, cache)
     features, amount = [f"f{i}" for i in range(len(read.features))], capped(settings.cap)
     settled, opened = F.col("settled"), F.col("open")
     levels = [
@@ -96,12 +140,13 @@ def read_book(
     inputs = _inputs(read, seen, settings)
 
     loss = F.coalesce(settled * amount, F.lit(0.0)) + opened * (paid / settled_count)
-    summed = read.frame.groupBy("draw", *features).agg(
+    summed = read.frame.groupBy("draw", *features, *given).agg(
         F.sum(loss).alias("loss"),
         F.sum("exposure").alias("exposure"),
         F.sum(reported).alias("claims"),
         F.try_divide(F.sum("premium"), F.sum("exposure")).alias("tariff"),
     )
+    summed = summed if settings.columns.tariff else summed.drop("tariff")
     summed, earns = cached(summed, cache), F.col("exposure") > 0
     counts = [earns, earns & (F.col("loss") > 0), ~earns, ~earns & (F.col("loss") > 0)]
     rows, losses, idle, stranded = summed.agg(*map(F.count_if, counts)).collect()[0]
@@ -119,7 +164,10 @@ def read_book(
         )
 
     findings = read.screening.findings
-    check_giveaways(findings, sample_policies(read, 1.0), read.features)
+    sample = sample_policies(read, 1.0)
+    check_giveaways(findings, sample, read.features)
+    if settings.columns.offset:
+        _check_offset(findings, read, settings.columns.offset)
     if idle:
         findings.note(f"{read.table.name}: {counted(idle, 'row')} with no exposure, not used.")
     fact = (
@@ -134,24 +182,27 @@ def read_book(
             f"Premiums are capped at {settings.cap:,.0f} a claim: "
             f"add a large-loss load of {uncapped / paid - 1:.1%}."
         )
-    return Book(
-        summed.where(earns), inputs, rows, read.screening.rejects, findings, read.basis.words
-    )
+    frame, x = summed.where(earns), arrays.matrix(sample[sample["exposure"] > 0], inputs)
+    return Book(frame, inputs, rows, read.screening.rejects, findings, read.basis.words, x)
 
 
 def _read(
     records: Input, claims: Input | None, settings: PremiumSettings, cache: ExitStack
-) -> Records:
-    """The layouts are those that a risk tree takes, with a few more checks."""
+) -> tuple[Records, list[str]]:
+    """The layouts are those that a risk tree takes, with a few more checks.
+
+    The records come with the names of their columns for the offset and the competitors' prices.
+    """
     columns = settings.columns
     text = [*(columns.policy_id or ["policy_id"]), *settings.categorical]
     table = open_table(records, "records", text, [columns.exposure, *(settings.features or [])])
-    built = with_role(table, "feature")
-    features = (
-        settings.features
-        or [name for name in built if name != table.find(columns.tariff or "")]
-        or None
-    )
+    table, prices = with_prices(table, settings.competitors)
+    given = {f"price{i}": name for i, name in enumerate(prices)}
+    if columns.offset:
+        given["offset"] = _offset(table, columns.offset, columns.exposure)
+    not_features = [table.find(columns.tariff or ""), *given.values()]
+    built = [name for name in with_role(table, "feature") if name not in not_features]
+    features = settings.features or built or None
     loss = columns.loss or (
         "claim_amount" if claims is not None or with_role(table, "policy_id") else "loss"
     )
@@ -171,6 +222,10 @@ def _read(
     if columns.tariff:
         table.require("columns.tariff", columns.tariff)
         checks.append((table.number(columns.tariff) <= 0, f"{columns.tariff} is not above 0"))
+    for role, name in given.items():
+        hint = ": an offset is a factor, not its log" * (role == "offset")
+        checks += table.number_checks(name)
+        checks.append((table.number(name) <= 0, f"{name} is not above 0{hint}"))
     mapped = RecordColumns(
         policy_id=columns.policy_id,
         exposure=columns.exposure,
@@ -188,7 +243,38 @@ def _read(
         settings.cap,
         settings.open_claims,
     )
-    return read_records(table, claims, layout, cache, checks=checks)
+    # The given numbers travel as further features, and then take their own names.
+    rated = choose_features(table, layout)
+    carried = [Feature(name, numeric=True) for name in given.values()]
+    read = read_records(table, claims, layout, cache, [*rated, *carried], checks)
+    names = {f"f{i}": role for i, role in enumerate(given, len(rated))}
+    return replace(read, frame=read.frame.withColumnsRenamed(names), features=rated), list(given)
+
+
+def _offset(table: Table, offset: str, exposure: str) -> str:
+    (name,) = table.require("columns.offset", offset)
+    if name == table.find(exposure):
+        raise ConfigError(
+            f"columns.offset: {name} is the exposure, which is already allowed for. "
+            "An offset is a fixed factor of the rate."
+        )
+    return name
+
+
+def _check_offset(findings: Findings, read: Records, offset: str) -> None:
+    """Fixed factors do not stay fixed if the feature that they go by is fitted as well."""
+    features = {f"f{i}": feature.name for i, feature in enumerate(read.features)}
+    sample = read.frame.where(F.col("draw") < SAMPLE_ROWS / read.rows)
+    rows = sample.select("offset", *features).toPandas()
+    for column, name in features.items():
+        offsets = rows.groupby(column, dropna=False)["offset"].nunique()
+        if 1 < rows["offset"].nunique() <= len(offsets) < len(rows) / 2 and offsets.max() == 1:
+            findings.warn(
+                "offset_refitted",
+                len(offsets),
+                f"{offset} is decided by {name}, which is also a feature, so the models will undo "
+                f"it. To keep those factors fixed, leave {name} out of features.",
+            )
 
 
 def _inputs(read: Records, seen: list[list[str]], settings: PremiumSettings) -> list[arrays.Input]:

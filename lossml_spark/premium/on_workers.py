@@ -19,13 +19,20 @@ from lossml_udfs.premium.tweedie import POWERS
 
 Tables = dict[str, pd.DataFrame]
 _TASKS_A_SLOT = 8
+_BOOK_BYTES = 128e6  # a worker holds several copies while it fits
+
+
+def rows_that_fit(features: int, others: int) -> int:
+    """In a worker of 1 GB. The `others` are the tariff, the offset and the competitors."""
+    return int(_BOOK_BYTES / (28 + 4 * features + 8 * others))
 
 
 class OnWorkers:
     def __init__(self, book: DataFrame, settings: PremiumSettings) -> None:
         self._book, self._settings, self._spark = book, settings, book.sparkSession
         self._slots = task_slots(self._spark)
-        self.study = Study(settings.test_share, settings.columns.tariff is not None)
+        has_tariff = settings.columns.tariff is not None
+        self.study = Study(settings.test_share, has_tariff, list(settings.competitors))
 
     def map(self, work: Callable[..., Any], units: Sequence[Any]) -> list[Any]:
         return fan_out(
@@ -58,22 +65,34 @@ class OnWorkers:
 
     def tune(self, tasks: Sequence[Task]) -> tuple[list[Fit], pd.DataFrame]:
         """Each model's best setting in each repeat, and every trial."""
-        trials = [
-            Fit(m, s, task) for m in self._settings.models for s in MODELS[m].grid for task in tasks
+        kinds = {name: MODELS[name] for name in self._settings.models}
+        first = self._tried(
+            [Fit(name, s, task) for name in kinds for s in kinds[name].grid for task in tasks]
+        )
+        further = [
+            replace(best, setting={**best.setting, **change})
+            for best in _best(first)["tried"]
+            for change in kinds[best.model].changes
         ]
+        table = pd.concat([first, self._tried(further)], ignore_index=True) if further else first
+        best = _best(table)
+        fits = [replace(row.tried, setting=row.setting) for row in best.itertuples()]
+        return fits, table.drop(columns="tried").assign(
+            setting=table["setting"].map(json.dumps), chosen=table.index.isin(best.index)
+        )
+
+    def _tried(self, trials: Sequence[Fit]) -> pd.DataFrame:
         progress(f"Tuning: {counted(len(trials), 'trial')}")
         scores, settings = zip(*self.map(self.study.tune, trials), strict=True)
-        table = pd.DataFrame(
+        return pd.DataFrame(
             {
                 "model": [trial.model for trial in trials],
                 "repeat": [trial.task.repeat for trial in trials],
-                "setting": [json.dumps(setting) for setting in settings],
+                "setting": settings,
                 "deviance": scores,
+                "tried": trials,
             }
         )
-        best = table.groupby(["model", "repeat"], sort=False)["deviance"].idxmin()
-        fits = [Fit(trials[i].model, settings[i], trials[i].task) for i in best]
-        return fits, table.assign(chosen=table.index.isin(best))
 
     def test(self, fits: Sequence[Fit]) -> list[Tables]:
         """The tables of each repeat."""
@@ -84,3 +103,7 @@ class OnWorkers:
 
     def final(self, fit: Fit) -> dict[str, Any]:
         return self.map(self.study.final, [fit])[0]
+
+
+def _best(trials: pd.DataFrame) -> pd.DataFrame:
+    return trials.loc[trials.groupby(["model", "repeat"], sort=False)["deviance"].idxmin()]

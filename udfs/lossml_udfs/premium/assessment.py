@@ -75,6 +75,25 @@ def gini(pair: pd.DataFrame) -> tuple[float, float]:
     return float(index), float(np.sqrt(max(variance, 0)))
 
 
+def chance_error(pair: pd.DataFrame) -> float:
+    """The standard error that the index would have if the rival knew nothing that the base lacks.
+
+    `gini`'s own is too small for a test where a few cheap policies happen to have no loss.
+    """
+    premium = pair["premium"].to_numpy()
+    ahead = (2 * np.cumsum(premium) - premium) / premium.sum() - 1
+    total = pair[STEP_SUMS].sum()
+    ratio = total["loss"] / total["premium"]
+    scatter = total["loss_sq"] - 2 * ratio * total["cross"] + ratio**2 * total["premium_sq"]
+    return float(np.sqrt(max(scatter, 0) * np.average(ahead**2, weights=premium)) / total["loss"])
+
+
+def chance_errors(all_steps: pd.DataFrame) -> pd.Series:
+    """Of each premium's Gini against the constant."""
+    pairs = all_steps[all_steps["base"] == CONSTANT].sort_values("relativity").groupby("competing")
+    return pd.Series({name: chance_error(pair) for name, pair in pairs})
+
+
 def compare(all_steps: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The Gini matrix, the ordered Lorenz curves and the double lift of every pair."""
     tables: dict[str, list[pd.DataFrame]] = {"gini": [], "lorenz": [], "double_lift": []}

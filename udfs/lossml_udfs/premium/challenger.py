@@ -32,26 +32,23 @@ class RiskTreeChallenger(Model):
 
     @classmethod
     def fit(cls, rows: Rows, setting: Setting, task: Task) -> Self:
-        counts = np.where(rows.loss > 0, np.maximum(rows.claims, 1), 0)
-        amounts = rows.loss / np.maximum(counts, 1)
-        centre = Centre(amounts[counts > 0].mean(), np.log(amounts[counts > 0]).mean())
-        sums = np.vstack([rows.exposure, claim_sums(0 * counts, counts, amounts, centre)])
+        amounts = _claims(rows)[2]
+        centre = Centre(amounts.mean(), np.log(amounts).mean())
         # Not the part that a trial is judged on, which this fit may not have.
         prunes = rows.is_held_out(task.repeat + 1000)
-        bins, block = _packed(rows[~prunes], sums[:, ~prunes])
+        bins, block = _packed(rows[~prunes], centre)
         grower = Grower(bins, centre, Lognormal, lambda frontier: frontier.experience([block]), {})
         root = grower.grow(setting["max_error"] / _Z_90, _DEPTH)
 
-        def by_leaf(which: Any) -> Experience:
-            leaf, leaves = _leaves(root, rows.x[which]), len(root.leaves())
-            return Experience(
-                np.column_stack([np.bincount(leaf, s, leaves) for s in sums[:, which]]), centre
-            )
+        def by_leaf(part: Rows) -> Experience:
+            leaf, leaves = _leaves(root, part.x), len(root.leaves())
+            claims, sums = _claim_sums(part, centre)
+            totals = [np.bincount(leaf, part.exposure, leaves)]
+            totals += [np.bincount(leaf[claims], own, leaves) for own in sums]
+            return Experience(np.column_stack(totals), centre)
 
-        prune(root, by_leaf(~prunes), by_leaf(prunes), grower.family)
-        return cls(
-            root, np.multiply(*calibrate(root, by_leaf(slice(None)), shrink=True, monotone={}))
-        )
+        prune(root, by_leaf(rows[~prunes]), by_leaf(rows[prunes]), grower.family)
+        return cls(root, np.multiply(*calibrate(root, by_leaf(rows), shrink=True, monotone={})))
 
     def predict(self, x: Floats) -> Floats:
         return self.rates[_leaves(self.root, x)]
@@ -64,20 +61,32 @@ class RiskTreeChallenger(Model):
         return cls(Node.from_dict(state["tree"]), np.array(state["rates"]))
 
 
-def _packed(rows: Rows, sums: Floats) -> tuple[list[Bins], Block]:
+def _claims(rows: Rows) -> tuple[Ints, Floats, Floats]:
+    """The rows that have a loss, their counts of claims, and their average claims."""
+    which = np.flatnonzero(rows.loss)
+    counts = np.maximum(rows.claims[which], 1, dtype=float)
+    return which, counts, rows.loss[which] / counts
+
+
+def _claim_sums(rows: Rows, centre: Centre) -> tuple[Ints, Floats]:
+    which, counts, amounts = _claims(rows)
+    return which, np.array(claim_sums(0 * counts, counts, amounts, centre))
+
+
+def _packed(rows: Rows, centre: Centre) -> tuple[list[Bins], Block]:
     bins: list[Bins] = []
     codes, levels = [], []
-    for values, one in zip(rows.x.T, rows.inputs, strict=True):
+    for column, one in zip(rows.x.T, rows.inputs, strict=True):
+        values = column.astype(float)
         levels.append([str(code) for code in range(len(one.levels or []))])
         if one.levels is None:
             numbers = NumberBins(equiprobable_edges(values, rows.exposure, _BINS))
             bins.append(numbers)
-            codes.append(numbers.codes(values))
+            codes.append(numbers.codes(values).astype(np.uint16))
         else:
             bins.append(LevelBins(levels[-1]))
-            codes.append(np.nan_to_num(values, nan=len(one.levels)))
-    claims = np.flatnonzero(rows.loss)
-    return bins, Block(np.array(codes, np.uint16), levels, sums[0], claims, sums[1:, claims])
+            codes.append(np.nan_to_num(values, nan=len(one.levels)).astype(np.uint16))
+    return bins, Block(np.array(codes), levels, rows.exposure, *_claim_sums(rows, centre))
 
 
 def _leaves(root: Node, x: Floats) -> Ints:
@@ -88,7 +97,9 @@ def _leaves(root: Node, x: Floats) -> Ints:
             if split.levels is not None:
                 left = np.isin(values, np.array(split.levels, float))
             else:
-                left = values <= (np.inf if split.threshold is None else split.threshold)
+                # In the precision that it was grown in, or a value at the threshold could pass it.
+                threshold = np.inf if split.threshold is None else split.threshold
+                left = values.astype(np.float32) <= np.float32(threshold)
             left |= np.isnan(values) & split.missing_left
             reach |= dict(zip(node.children, (reach[node][left], reach[node][~left]), strict=True))
     for number, node in enumerate(root.leaves()):

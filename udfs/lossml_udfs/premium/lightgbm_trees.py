@@ -23,6 +23,7 @@ from lossml_udfs.premium.rows import Rows
 _BOOSTING = tuple({"num_leaves": leaves, "learning_rate": 0.03} for leaves in (3, 7, 15))
 _LEAST_STEP = -3.0  # equation 17 gives minus infinity to a leaf with no loss
 _FOREST_TREES = 150
+_USUAL_FOREST = {"mtry": 0.6, "sample_size": 1.0}  # shares of the features, and of the rows
 _LEAST_RELATIVITY = 0.01
 
 
@@ -159,21 +160,24 @@ class TdBoost(Gbm):
 class RandomForest(_Trees):
     """LightGBM's own forest hides its bags, so they are drawn here, for the out-of-bag error."""
 
-    grid = tuple({"losses_in_leaf": losses} for losses in (6, 18, 54))
+    grid = tuple({"losses_in_leaf": losses, **_USUAL_FOREST} for losses in (6, 18, 54))
+    changes = ({"mtry": 0.3}, {"mtry": 0.9}, {"sample_size": 0.632})
 
     @classmethod
     def _bags(
         cls, rows: Rows, setting: Setting, task: Task
     ) -> tuple[Any, Iterator[tuple[int, Floats]]]:
+        setting = {**_USUAL_FOREST, **setting}
+        drawn = round(setting["sample_size"] * len(rows))
         least = int(setting["losses_in_leaf"] * rows.rows_a_loss)
         leaves = int(np.clip(len(rows) // least, 2, 512))
-        shape = {"num_leaves": leaves, "min_data_in_leaf": least, "feature_fraction_bynode": 0.6}
-        learner = _learner(rows, task, learning_rate=1.0, **shape)
+        shape = {"num_leaves": leaves, "min_data_in_leaf": least, "learning_rate": 1.0}
+        learner = _learner(rows, task, feature_fraction_bynode=setting["mtry"], **shape)
         rng = np.random.default_rng([task.seed, task.repeat])
 
         def trees() -> Iterator[tuple[int, Floats]]:
             for _ in range(_FOREST_TREES):
-                copies = np.bincount(rng.integers(0, len(rows), len(rows)), minlength=len(rows))
+                copies = np.bincount(rng.integers(0, len(rows), drawn), minlength=len(rows))
                 weight = copies * rows.exposure / rows.exposure.mean()
                 if (
                     tree := _add_tree(learner, weight * (1 - rows.rate / rows.mean), weight)

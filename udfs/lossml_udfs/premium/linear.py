@@ -1,22 +1,25 @@
-"""The Tweedie GLM, and the GAM with penalised splines, fitted by glum."""
+"""The Tweedie GLM, and the GAM with penalised splines."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.interpolate import BSpline
 
 from lossml_udfs.arrays import Floats
+from lossml_udfs.premium.credibility import credibility_constant, is_thin
 from lossml_udfs.premium.model import Model, Setting, Task
+from lossml_udfs.premium.newton import Blocks, solve
 from lossml_udfs.premium.rows import Rows
 from lossml_udfs.premium.tweedie import best_dispersion
 
 # In claims' worth of evidence: too little to matter, but a level with no loss stays above zero.
 RIDGE = 0.1
 _KNOTS = 9
-_DENSE_CELLS = 2**22
+_LEFT_OUT = 1e9  # as a ridge
+_MIDDLE_POWER = 1.5
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,11 @@ class Term:
     knots: list[float]  # with only the two ends, the term is linear
     mean: float = 0.0
     deviation: float = 1.0
+    ridge: float = RIDGE
 
     @classmethod
     def of(cls, values: Floats, exposure: Floats, levels: list[str] | None, smooth: bool) -> "Term":
+        values = values.astype(float)
         if levels is not None:
             seen = ~np.isnan(values)
             shares = np.bincount(values[seen].astype(int), exposure[seen], len(levels))
@@ -47,8 +52,19 @@ class Term:
             knots = (np.quantile(known, spread) + np.quantile(distinct, spread)) / 2
         return cls(None, [*map(float, knots)], float(known.mean()), float(known.std()) or 1.0)
 
+    @property
+    def width(self) -> int:
+        if self.shares is not None:
+            return len(self.shares)
+        return 2 if len(self.knots) == 2 else len(self.knots) + 4
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether its levels are drawn together by credibility."""
+        return self.ridge > RIDGE
+
     def columns(self, values: Floats) -> sparse.csr_array:
-        missing = np.isnan(values)
+        values, missing = values.astype(float), np.isnan(values)
         if self.shares is not None:
             code = np.nan_to_num(values, nan=len(self.shares)).astype(int)
             code[np.append(self.shares, 0)[code] == 0] = len(self.shares)
@@ -63,9 +79,9 @@ class Term:
     def penalty(self, smoothing: float) -> Floats:
         """Splines are drawn toward the straight line, by their second differences."""
         if self.shares is not None or len(self.knots) == 2:
-            return RIDGE * np.eye(2 if self.shares is None else len(self.shares))
+            return self.ridge * np.eye(self.width)
         bends = np.diff(np.eye(len(self.knots) + 2), 2, axis=0)
-        return RIDGE * np.eye(len(self.knots) + 4) + np.pad(smoothing * bends.T @ bends, 1)
+        return self.ridge * np.eye(self.width) + np.pad(smoothing * bends.T @ bends, 1)
 
 
 def design(terms: Sequence[Term], x: Floats) -> sparse.csr_array:
@@ -74,13 +90,61 @@ def design(terms: Sequence[Term], x: Floats) -> sparse.csr_array:
     )
 
 
+def with_ones(terms: Sequence[Term], x: Floats) -> sparse.csr_array:
+    return sparse.hstack([sparse.csr_array(np.ones((len(x), 1))), design(terms, x)], format="csr")
+
+
+def places(terms: Sequence[Term]) -> list[slice]:
+    """Of each term's columns, after the intercept's."""
+    ends = 1 + np.cumsum([term.width for term in terms])
+    return [slice(end - term.width, end) for term, end in zip(terms, ends, strict=True)]
+
+
+def penalty(terms: Sequence[Term], smoothing: float) -> Floats:
+    return linalg.block_diag(0.0, *(term.penalty(smoothing) for term in terms))
+
+
+class _Fitter:
+    """Fits to one book, each of which starts from the last."""
+
+    def __init__(self, rows: Rows, terms: list[Term], smoothing: float) -> None:
+        self._rows, self._smoothing = rows, smoothing
+        self._losses = int(np.count_nonzero(rows.loss))
+        self.blocks = Blocks(rows.x, lambda x: with_ones(terms, x))
+        self._last = np.zeros(places(terms)[-1].stop)
+
+    def coefficients(self, terms: list[Term], power: float) -> Floats:
+        """The intercept is first."""
+        net = self._rows.net_of_offset(power)
+        # In units of the mean and of one loss, so that a penalty means the same in any book.
+        rate, weight = net.rate / net.mean, net.exposure * self._losses / net.exposure.sum()
+        penalties = penalty(terms, self._smoothing)
+        self._last = solve(self.blocks, rate, weight, power, penalties, self._last)
+        return np.append(self._last[0] + np.log(net.mean), self._last[1:])
+
+    def with_credibility(self, terms: list[Term], power: float) -> list[Term]:
+        """A feature with thin levels gets the ridge that gives each level its credibility."""
+        thin = [i for i, term in enumerate(terms) if is_thin(term.shares, self._losses)]
+        if not thin:
+            return terms
+        terms = [replace(t, ridge=_LEFT_OUT) if i in thin else t for i, t in enumerate(terms)]
+        net = self._rows.net_of_offset(power)
+        fitted = np.exp(self.blocks @ self.coefficients(terms, power))
+        weight = net.exposure * self._losses / net.exposure.sum()
+        information = weight * (fitted / net.mean) ** (2 - power)
+        miss = information * (net.rate / fitted - 1)
+        for i in thin:
+            constant = credibility_constant(net.x[:, i], miss, information)
+            terms[i] = replace(terms[i], ridge=max(constant, RIDGE))
+        return terms
+
+
 @dataclass(frozen=True)
 class Glm(Model):
     terms: list[Term]
     coefficients: Floats
     intercept: float
 
-    packages = ("glum",)
     smooth: ClassVar[bool] = False
 
     @classmethod
@@ -92,44 +156,33 @@ class Glm(Model):
 
     @classmethod
     def fit(cls, rows: Rows, setting: Setting, task: Task) -> Self:
-        return next(cls._path(rows, setting.get("smoothing", 0.0), [task.power]))[0]
+        terms = cls.terms_of(rows)
+        fitter = _Fitter(rows, terms, setting.get("smoothing", 0.0))
+        terms = fitter.with_credibility(terms, task.power)
+        coefficients = fitter.coefficients(terms, task.power)
+        return cls(terms, coefficients[1:], float(coefficients[0]))
 
     @classmethod
     def profile(cls, rows: Rows, powers: Sequence[float]) -> list[tuple[float, float, float]]:
         """Each power, with its likeliest dispersion and log-likelihood (equations 19 and 20)."""
-        return [
-            (power, *best_dispersion(rows.rate, fitted, rows.exposure, power))
-            for power, (_, fitted) in zip(powers, cls._path(rows, 0.0, powers), strict=True)
-        ]
-
-    @classmethod
-    def _path(
-        cls, rows: Rows, smoothing: float, powers: Sequence[float]
-    ) -> Iterator[tuple[Self, Floats]]:
-        """Fits for several powers, each starting from the last, with their fitted values."""
-        from glum import GeneralizedLinearRegressor, TweedieDistribution
-
-        terms, start = cls.terms_of(rows), None
-        columns = sparse.csc_matrix(design(terms, rows.x))
-        columns = columns.toarray() if np.prod(columns.shape) <= _DENSE_CELLS else columns
-        penalty = sparse.block_diag([term.penalty(smoothing) for term in terms]).toarray()
+        terms = cls.terms_of(rows)
+        fitter = _Fitter(rows, terms, 0.0)
+        terms = fitter.with_credibility(terms, _MIDDLE_POWER)
+        points = []
         for power in powers:
-            learner = GeneralizedLinearRegressor(
-                family=TweedieDistribution(power),
-                link="log",
-                alpha=1 / np.count_nonzero(rows.loss),
-                P2=penalty,
-                start_params=start,
-                gradient_tol=1e-7,
-            )
-            # In units of the mean, so that the penalty means the same in any currency.
-            learner.fit(columns, rows.rate / rows.mean, sample_weight=rows.exposure)
-            start = np.append(learner.intercept_, learner.coef_)
-            model = cls(terms, learner.coef_.copy(), float(learner.intercept_ + np.log(rows.mean)))
-            yield model, np.exp(columns @ model.coefficients + model.intercept)
+            fitted = rows.with_offset(np.exp(fitter.blocks @ fitter.coefficients(terms, power)))
+            points.append((power, *best_dispersion(rows.rate, fitted, rows.exposure, power)))
+        return points
 
     def predict(self, x: Floats) -> Floats:
-        return np.exp(design(self.terms, x) @ self.coefficients + self.intercept)
+        columns = Blocks(x, lambda block: design(self.terms, block))
+        return np.exp(columns @ self.coefficients + self.intercept)
+
+    def effects(self, x: Floats) -> Floats:
+        """Each term's part in the log of the premium."""
+        coefficients = np.append(self.intercept, self.coefficients)
+        each = zip(self.terms, x.T, places(self.terms), strict=True)
+        return np.column_stack([term.columns(v) @ coefficients[own] for term, v, own in each])
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self) | {"coefficients": self.coefficients.tolist()}

@@ -26,6 +26,7 @@ class Task:
 class Model(ABC):
     packages: ClassVar[tuple[str, ...]] = ()
     grid: ClassVar[tuple[Setting, ...]] = ({},)
+    changes: ClassVar[tuple[Setting, ...]] = ()  # each is then tried on the best of the grid
 
     @classmethod
     @abstractmethod
@@ -48,6 +49,27 @@ class Model(ABC):
     @classmethod
     @abstractmethod
     def from_dict(cls, state: Mapping[str, Any]) -> Self: ...
+
+
+@dataclass(frozen=True)
+class Constant(Model):
+    """One rate for everyone: what is published when no model does better."""
+
+    rate: float
+
+    @classmethod
+    def fit(cls, rows: Rows, setting: Setting, task: Task) -> Self:
+        return cls(rows.mean)
+
+    def predict(self, x: Floats) -> Floats:
+        return np.full(len(x), self.rate)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"rate": self.rate}
+
+    @classmethod
+    def from_dict(cls, state: Mapping[str, Any]) -> Self:
+        return cls(state["rate"])
 
 
 class Booster(Model):

@@ -1,5 +1,6 @@
 """A book as arrays, and its splits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +9,8 @@ import pandas as pd
 
 from lossml_udfs.arrays import Bools, Floats, Ints
 
-_TUNING_SHARE = 0.25
+TUNING_SHARE = 0.25
+_LARGEST = float(np.finfo(np.float32).max)
 
 
 @dataclass(frozen=True)
@@ -43,19 +45,64 @@ class Rows:
     loss: Floats
     exposure: Floats
     claims: Floats
-    tariff: Floats  # for one unit of exposure
+    tariff: Floats | None  # for one unit of exposure
     draw: Floats  # the same for all of a policy's rows
+    offset: Floats | None = None  # a factor of every model's premium
+    prices: Floats | None = None  # a column for each competitor
 
     @classmethod
     def of(cls, table: pd.DataFrame, inputs: list[Input]) -> "Rows":
-        names = ("loss", "exposure", "claims", "tariff", "draw")
-        return cls(inputs, matrix(table, inputs), *(table[name].to_numpy(float) for name in names))
+        """From a book's frame, which may lack a tariff, an offset and prices."""
+        names = ("loss", "exposure", "claims", "tariff", "draw", "offset")
+        given: dict[str, Any] = {
+            name: table[name].to_numpy(float) if name in table else None for name in names
+        }
+        prices = table.filter(like="price").to_numpy(float)
+        given["prices"] = prices if prices.size else None
+        return cls(inputs, matrix(table, inputs), **given)
+
+    def compact(self) -> "Rows":
+        """With its features in single precision, to which XGBoost would round them anyway."""
+        x = np.clip(self.x, -_LARGEST, _LARGEST).astype(np.float32)
+        return replace(self, x=x, claims=self.claims.astype(np.float32))
+
+    @classmethod
+    def in_order(cls, parts: Sequence["Rows"]) -> "Rows":
+        """All of the rows by their draws, in one order however they were parted."""
+
+        def whole(name: str) -> Any:
+            return np.concatenate([getattr(part, name) for part in parts])
+
+        names, draws = list(parts[0].arrays()), whole("draw")
+        order = np.argsort(draws)
+        if (np.diff(draws[order]) == 0).any():
+            keys = [key for name in names for key in np.atleast_2d(whole(name).T)]
+            order = np.lexsort([*keys[::-1], draws])
+            del keys
+        return replace(parts[0], **{name: whole(name)[order] for name in names})
+
+    def arrays(self) -> dict[str, Any]:
+        return {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)}
 
     def __len__(self) -> int:
         return len(self.loss)
 
     def __getitem__(self, which: Any) -> "Rows":
-        return replace(self, **{k: v[which] for k, v in vars(self).items() if k != "inputs"})
+        return replace(self, **{name: own[which] for name, own in self.arrays().items()})
+
+    def net_of_offset(self, power: float) -> "Rows":
+        """Rows on which any premium has the deviance that it has here once times the offset.
+
+        So no model needs to know of offsets.
+        """
+        if self.offset is None:
+            return self
+        scale = self.offset ** (1 - power)
+        exposure = self.exposure * self.offset * scale
+        return replace(self, loss=self.loss * scale, exposure=exposure, offset=None)
+
+    def with_offset(self, premium: Floats) -> Floats:
+        return premium if self.offset is None else premium * self.offset
 
     @property
     def rate(self) -> Floats:
@@ -75,7 +122,7 @@ class Rows:
 
     def is_held_out(self, repeat: int) -> Bools:
         """The part of the training data that tunes a model and stops it early."""
-        return _redrawn(self.draw, 2 * repeat + 1) < _TUNING_SHARE
+        return _redrawn(self.draw, 2 * repeat + 1) < TUNING_SHARE
 
 
 def _redrawn(draw: Floats, number: int) -> Floats:

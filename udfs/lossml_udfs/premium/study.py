@@ -14,8 +14,8 @@ from lossml_udfs.premium.challenger import RiskTreeChallenger
 from lossml_udfs.premium.explanation import explain
 from lossml_udfs.premium.lightgbm_trees import Gbm, RandomForest, TdBoost
 from lossml_udfs.premium.linear import Gam, Glm
-from lossml_udfs.premium.model import Booster, Model, Setting, Task
-from lossml_udfs.premium.rows import Rows
+from lossml_udfs.premium.model import Booster, Constant, Model, Setting, Task
+from lossml_udfs.premium.rows import TUNING_SHARE, Rows
 from lossml_udfs.premium.xgboost_trees import XgBoost
 
 MODELS: dict[str, type[Model]] = {
@@ -27,7 +27,9 @@ MODELS: dict[str, type[Model]] = {
     "random_forest": RandomForest,
     "risk_tree": RiskTreeChallenger,
 }
+KINDS = MODELS | {assessment.CONSTANT: Constant}  # that can be saved
 _PROFILE_ROWS, _EXPLAINED_ROWS = 50_000, 1000
+_EXACT_STEP_ROWS, _COARSE_DECIMALS = 50_000, 4  # bounds the steps of a big test
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Fit:
 
 class Outcome(NamedTuple):
     test: Rows  # without the features
-    premium: Floats
+    premium: Floats  # before any offset
     training_mean: float
 
 
@@ -61,32 +63,44 @@ class Study:
 
     test_share: float
     has_tariff: bool
+    competitors: Sequence[str] = ()
 
     def split(self, book: Rows, repeat: int) -> tuple[Rows, Rows]:
         is_test = book.is_test(repeat, self.test_share)
         return book[~is_test], book[is_test]
 
+    def training(self, book: Rows, task: Task) -> Rows:
+        return book[~book.is_test(task.repeat, self.test_share)].net_of_offset(task.power)
+
     def profile(self, unit: tuple[int, Sequence[float]], book: Rows) -> list[tuple[float, ...]]:
         repeat, powers = unit
-        training = self.split(book, repeat)[0][:_PROFILE_ROWS]
+        training = book[np.flatnonzero(~book.is_test(repeat, self.test_share))[:_PROFILE_ROWS]]
         return [(repeat, *point) for point in Glm.profile(training, powers)]
 
     def tune(self, fit: Fit, book: Rows) -> tuple[float, Setting]:
-        return MODELS[fit.model].trial(self.split(book, fit.task.repeat)[0], fit.setting, fit.task)
+        training = self.training(book, fit.task)
+        score, setting = MODELS[fit.model].trial(training, fit.setting, fit.task)
+        if "rounds" in setting:  # the fit has more rows than the trial had, and bears more rounds
+            setting = {**setting, "rounds": round(setting["rounds"] / (1 - TUNING_SHARE))}
+        return score, setting
 
     def test(self, fit: Fit, book: Rows) -> list[tuple[int, Tested]]:
-        training, test = self.split(book, fit.task.repeat)
+        training = self.training(book, fit.task)
         if fit.sample:
             rng = np.random.default_rng([fit.task.seed, fit.task.repeat, fit.sample])
             training = training[rng.integers(0, len(training), len(training))]
         started = time.perf_counter()
         model = MODELS[fit.model].fit(training, fit.setting, fit.task)
-        seconds, premium = time.perf_counter() - started, model.predict(test.x)
-        rmse = float(np.sqrt(np.average((test.rate - premium) ** 2, weights=test.exposure)))
+        seconds, mean = time.perf_counter() - started, training.mean
+        del training
+        test = book[book.is_test(fit.task.repeat, self.test_share)]
+        premium = model.predict(test.x)
+        miss = test.rate - test.with_offset(premium)
+        rmse = float(np.sqrt(np.average(miss**2, weights=test.exposure)))
         if fit.sample:
             return [(fit.task.repeat, Tested(fit, seconds, rmse))]
         tables = self.explained(fit, model, test)
-        outcome = Outcome(replace(test, x=test.x[:, :0]), premium, training.mean)
+        outcome = Outcome(replace(test, x=test.x[:, :0]), premium, mean)
         return [(fit.task.repeat, Tested(fit, seconds, rmse, outcome, tables))]
 
     def explained(self, fit: Fit, model: Model, test: Rows) -> dict[str, pd.DataFrame]:
@@ -103,20 +117,26 @@ class Study:
     def with_benchmarks(
         self, premiums: dict[str, Floats], test: Rows, mean: float
     ) -> dict[str, Floats]:
-        tariff = {assessment.TARIFF: test.tariff} if self.has_tariff else {}
-        return premiums | tariff | {assessment.CONSTANT: np.full(len(test), mean)}
+        """Every premium as it would be charged. A ready-made one is not times the offset."""
+        charged = {name: test.with_offset(premium) for name, premium in premiums.items()}
+        if self.has_tariff and test.tariff is not None:
+            charged[assessment.TARIFF] = test.tariff
+        if test.prices is not None:
+            charged |= dict(zip(self.competitors, test.prices.T, strict=True))
+        return charged | {assessment.CONSTANT: test.with_offset(np.full(len(test), mean))}
 
     def assess(self, repeat: int, results: list[Tested]) -> dict[str, pd.DataFrame]:
         """One repeat's tables, from all of its fits."""
         outcomes = {r.fit.model: r.outcome for r in results if r.outcome}
         (test, _, mean), power = next(iter(outcomes.values())), results[0].fit.task.power
         premiums = self.with_benchmarks({k: v.premium for k, v in outcomes.items()}, test, mean)
-        return tables_of(
-            assessment.error_sums(test, premiums, power), assessment.steps(test, premiums), results
-        )
+        rounding = {"decimals": _COARSE_DECIMALS} if len(test) > _EXACT_STEP_ROWS else {}
+        steps = assessment.steps(test, premiums, **rounding)
+        return tables_of(assessment.error_sums(test, premiums, power), steps, results)
 
     def final(self, fit: Fit, book: Rows) -> dict[str, Any]:
-        return MODELS[fit.model].fit(book, fit.setting, fit.task).to_dict()
+        rows = book.net_of_offset(fit.task.power)
+        return MODELS[fit.model].fit(rows, fit.setting, fit.task).to_dict()
 
 
 def tables_of(
@@ -129,6 +149,7 @@ def tables_of(
     scores = assessment.errors(error_sums)
     scores["fit_seconds"] = runs[runs["sample"] == 0].set_index("model")["seconds"]
     scores["bootstrap_rmse_variance"] = runs[runs["sample"] > 0].groupby("model")["rmse"].var()
+    scores["chance_error"] = assessment.chance_errors(steps)
     tables = assessment.compare(steps) | {"scores": scores.reset_index()}
     for name in ("shap", "importance", "interactions"):
         if parts := [r.tables[name] for r in results if name in r.tables]:

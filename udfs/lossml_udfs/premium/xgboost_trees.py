@@ -18,6 +18,8 @@ from lossml_udfs.premium.model import (
 )
 from lossml_udfs.premium.rows import Input, Rows
 
+_USUAL = {"lambda": 1, "subsample": 0.8, "colsample_bytree": 0.8}
+
 
 def feature_types(inputs: Sequence[Input]) -> list[str]:
     return ["q" if one.levels is None else "c" for one in inputs]
@@ -25,18 +27,20 @@ def feature_types(inputs: Sequence[Input]) -> list[str]:
 
 def parameters(rows_a_loss: float, setting: Setting, task: Task) -> dict[str, Any]:
     """For labels in units of the mean, and weights that average 1."""
+    setting = {**_USUAL, **setting}
     return {
         "objective": "reg:tweedie",
         "tweedie_variance_power": task.power,
         "base_score": 1.0,
         "learning_rate": 0.04,
-        "subsample": 0.6,
-        "colsample_bytree": 0.8,
+        "subsample": setting["subsample"],
+        "colsample_bytree": setting["colsample_bytree"],
         "max_cat_to_onehot": 32,
         "max_depth": setting["max_depth"],
         # Counted in losses, so that they mean the same however rare losses are.
         "min_child_weight": 2 * rows_a_loss,
         "gamma": setting["gamma"] * rows_a_loss,
+        "reg_lambda": setting["lambda"] * rows_a_loss,
         "random_state": task.seed + task.repeat,
     }
 
@@ -48,7 +52,14 @@ class XgBoost(Booster):
     types: list[str]
 
     packages = ("xgboost",)
-    grid = tuple({"max_depth": depth, "gamma": gain} for depth in (3, 5) for gain in (2, 4, 8))
+    # A deeper tree must gain more from a split.
+    grid = tuple({"max_depth": d, "gamma": gain, **_USUAL} for d, gain in ((3, 2), (5, 4), (7, 6)))
+    changes = (
+        {"lambda": 10},
+        {"subsample": 0.5},
+        {"colsample_bytree": 0.5},
+        {"colsample_bytree": 1.0},
+    )
 
     @classmethod
     def _train(cls, rows: Rows, setting: Setting, task: Task, held_out: Rows | None = None) -> Self:
@@ -56,15 +67,18 @@ class XgBoost(Booster):
 
         types = feature_types(rows.inputs)
 
-        def labelled(part: Rows) -> Any:
-            weight = part.exposure / rows.exposure.mean()
-            return _matrix(part.x, types, label=part.rate / rows.mean, weight=weight)
+        def binned(part: Rows, like: Any = None) -> Any:
+            label, weight = part.rate / rows.mean, part.exposure / rows.exposure.mean()
+            return xgboost.QuantileDMatrix(
+                part.x, label, weight=weight, ref=like, **_read_as(types)
+            )
 
+        training = binned(rows)
         learner = xgboost.train(
             parameters(rows.rows_a_loss, setting, task) | {"nthread": threads()},
-            labelled(rows),
+            training,
             setting.get("rounds", MOST_ROUNDS),
-            evals=[(labelled(held_out), "held_out")] if held_out else [],
+            evals=[(binned(held_out, training), "held_out")] if held_out else [],
             early_stopping_rounds=PATIENCE if held_out else None,
             verbose_eval=False,
         )
@@ -93,7 +107,11 @@ class XgBoost(Booster):
         return self._of(x, pred_interactions=True)[:, :-1, :-1]
 
     def _of(self, x: Floats, **what: bool) -> Floats:
-        return self.learner.predict(_matrix(x, self.types), **what).astype(float)
+        import xgboost
+
+        return self.learner.predict(xgboost.DMatrix(x, **_read_as(self.types)), **what).astype(
+            float
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -112,9 +130,5 @@ class XgBoost(Booster):
         return cls(learner, state["mean"], state["types"])
 
 
-def _matrix(x: Floats, types: list[str], **columns: Any) -> Any:
-    import xgboost
-
-    return xgboost.DMatrix(
-        x, feature_types=types, enable_categorical=True, nthread=threads(), **columns
-    )
+def _read_as(types: list[str]) -> dict[str, Any]:
+    return {"feature_types": types, "enable_categorical": True, "nthread": threads()}
