@@ -3,7 +3,7 @@
 python benchmarks/premium.py overhead [BOOTSTRAP]   the job against the same fits in a process pool
 python benchmarks/premium.py fremtpl2 [worker | distributed]
 python benchmarks/premium.py memory [FEATURES [MODEL...]]   a worker's peak, on a simulated book
-python benchmarks/premium.py noise [BOOKS]    how often a model is published, on simulated books
+python benchmarks/premium.py noise [REPEATS MODEL...]   what is published for simulated books
 """
 
 import multiprocessing
@@ -23,10 +23,9 @@ from harness import DATA, memory_peaks, timed
 from lossml_jobs.configuration import load
 from lossml_spark import PremiumComparison, Warehouse, get_spark
 from lossml_spark.premium.book import read_book
-from lossml_spark.premium.estimator import compare
+from lossml_spark.premium.estimator import averaged, compare
 from lossml_spark.premium.on_workers import OnWorkers
 from lossml_spark.premium.verdict import Verdict
-from lossml_udfs.premium.assessment import CONSTANT
 from lossml_udfs.premium.model import Task
 from lossml_udfs.premium.rows import Input, Rows
 from lossml_udfs.premium.study import MODELS, Fit, Study
@@ -115,22 +114,20 @@ def memory(features: int, models: list[str]) -> None:
     print(*model.summary.notes, sep="\n")
 
 
-def published(rows: Rows) -> str:
-    """The default models' verdict, with no Spark, one stage of tuning and a power of 1.5."""
-    settings, study, task = PremiumComparison(), Study(0.3, False), Task(1.5, 0, 0)
-    results = []
-    for name in settings.models:
-        trials = [study.tune(Fit(name, setting, task), rows) for setting in MODELS[name].grid]
-        best = min(trials, key=lambda trial: trial[0])[1]
-        results.append(study.test(Fit(name, best, task), rows)[0][1])
-    tables = study.assess(0, results)
-    matrix, is_flat = tables["gini"], tables["gini"]["base"] == CONSTANT
-    gini = matrix[is_flat].set_index("competing")["gini"]
-    scores = tables["scores"].set_index("model").assign(gini=gini)
-    return Verdict(settings, matrix[~is_flat], scores).name
+def published(rows: Rows, settings: PremiumComparison) -> str:
+    """The verdict, with no Spark, one round of tuning and a power of 1.5."""
+    study, repeats = Study(settings.test_share, False), []
+    for task in (Task(1.5, 0, repeat) for repeat in range(settings.repeats)):
+        results = []
+        for name in settings.models:
+            trials = [study.tune(Fit(name, setting, task), rows) for setting in MODELS[name].grid]
+            best = min(trials, key=lambda trial: trial[0])[1]
+            results.append(study.test(Fit(name, best, task), rows)[0][1])
+        repeats.append(study.assess(task.repeat, results))
+    return Verdict(settings, *averaged(repeats)).name
 
 
-def noise(books: int) -> None:
+def noise(books: int, settings: PremiumComparison) -> None:
     """Lognormal claims on 5% of the policies. One of three territories is dearer by `effect`."""
     inputs = [Input("territory", [*"ABC"], False), Input("age", None, False)]
     for size, effect, count in (
@@ -145,7 +142,8 @@ def noise(books: int) -> None:
             risk = np.where(x[:, 0] == 0, effect, 1)
             claims = 1.0 * (rng.random(size) < 0.05 * risk / risk.mean())
             loss = claims * rng.lognormal(8, 1, size)
-            names.append(published(Rows(inputs, x, loss, years, claims, None, rng.random(size))))
+            rows = Rows(inputs, x, loss, years, claims, None, rng.random(size))
+            names.append(published(rows, settings))
         print(f"{size} policies, effect {effect}:", pd.Series(names).value_counts().to_dict())
 
 
@@ -156,6 +154,7 @@ if __name__ == "__main__":
     elif command == "memory":
         memory(int(given[0]) if given else 9, given[1:])
     elif command == "noise":
-        noise(int(given[0]) if given else 200)
+        changes = {"repeats": int(given[0]), "models": given[1:]} if given else {}
+        noise(200, PremiumComparison(**changes))
     else:
         overhead(int(given[0]) if given else 0)

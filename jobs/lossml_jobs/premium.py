@@ -54,6 +54,8 @@ class PremiumJob(PremiumComparison, PricingJob):
                 "No model beats a constant by more than chance, so the premium is "
                 f"{shown} {charge}."
             )
+        if "test_deviance" in set(model.summary.checks.query("level == 'warning'")["name"]):
+            return f"{model.name} is published, though no model clearly beats a constant."
         if len(self.models) == 1:
             return f"{model.name} beats a constant by more than chance, over {splits}."
         return (

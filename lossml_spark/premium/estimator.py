@@ -62,7 +62,7 @@ def compare(
         [Task(p.power, settings.seed, p.repeat) for p in peaks.itertuples()]
     )
     repeats = trainer.test(fits)
-    matrix, scores = _averaged(repeats)
+    matrix, scores = averaged(repeats)
     verdict = Verdict(settings, matrix, scores)
     name, findings = verdict.name, book.findings
 
@@ -107,7 +107,7 @@ def compare(
     )
 
 
-def _averaged(repeats: list[Tables]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def averaged(repeats: list[Tables]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Repeats share their data, so averaging them does not shrink a standard error."""
     pairs = (
         pd.concat([r["gini"] for r in repeats]).groupby(["base", "competing"], sort=False).mean()

@@ -64,6 +64,7 @@ class PremiumSettings(Settings):
     categorical: list[str] = []
     log_features: list[str] = []
     models: Names = ["glm", "gam", "gbm", "xgboost"]
+    allow_constant: bool = True
     competitors: dict[str, Competitor] = {}
     base_levels: dict[str, str | bool | int | float] = {}
     power: Annotated[float, Field(gt=1, lt=2)] | None = None

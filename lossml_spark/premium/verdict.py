@@ -12,6 +12,13 @@ _CHANCE = 0.025  # at most, that some model passes on a book with no signal
 _OFF_LEVEL = 0.05
 
 
+def _errors_needed(settings: PremiumSettings) -> float:
+    """Repeats share their rows, so at best they halve the variance of one split's Gini."""
+    shared = max(settings.test_share, 0.5)
+    variance = shared + (1 - shared) / settings.repeats
+    return NormalDist(sigma=variance**0.5).inv_cdf(1 - _CHANCE / len(settings.models))
+
+
 class Verdict:
     """`scores` has a row of test figures for each premium, and `matrix` each pair's Gini.
 
@@ -25,15 +32,17 @@ class Verdict:
         self._settings = settings
         self._seen = [name for name, own in settings.competitors.items() if not own.out_of_sample]
         self._matrix = matrix[~matrix["competing"].isin(self._seen)]
-        errors = NormalDist().inv_cdf(1 - _CHANCE / len(settings.models))
-        self._needed = errors * scores["chance_error"]
+        self._needed = _errors_needed(settings) * scores["chance_error"]
         worst = mini_max(self._matrix)
         # A ready-made price may include loadings, which its deviance would count against it.
         is_closer = scores["deviance"] < scores["deviance"][CONSTANT]
         beats = (scores["gini"] > self._needed) & (is_closer | ~scores.index.isin(settings.models))
         ranked = dict.fromkeys([*worst.index, *scores.index])  # a lone model has no rival
         self._ranked = [name for name in ranked if beats[name] and name not in self._seen]
-        self.name = next((name for name in self._ranked if name in settings.models), CONSTANT)
+        passed = [name for name in self._ranked if name in settings.models]
+        others = [name for name in ranked if name in settings.models]
+        self._has_signal = bool(passed)
+        self.name = (passed or ([CONSTANT] if settings.allow_constant else others))[0]
         self.scores = scores.drop(columns="chance_error").assign(
             largest_gini=worst,
             gini_needed=self._needed,
@@ -66,7 +75,7 @@ class Verdict:
             )
 
     def _check_signal(self, findings: Findings) -> None:
-        is_flat, models = self.name == CONSTANT, self.scores.loc[self._settings.models]
+        is_flat, models = not self._has_signal, self.scores.loc[self._settings.models]
         name = (models["gini"] - models["gini_needed"]).idxmax() if is_flat else self.name
         own = models.loc[name]
         ratio = own["deviance"] / self.scores["deviance"][CONSTANT]
@@ -74,13 +83,19 @@ class Verdict:
             f"{name} has a test Gini of {own['gini']:.3f}, where chance could give "
             f"{own['gini_needed']:.3f}, and {ratio:.1%} of a constant's deviance."
         )
+        outcome = (
+            "So the constant is published, and any true differences in risk go uncharged; "
+            "allow_constant = false publishes a model regardless."
+            if self.name == CONSTANT
+            else f"{self.name} is published regardless: its differences in price may be noise."
+        )
         findings.check(
             "test_deviance",
             ratio,
             f"No model beats a constant by more than chance. At best, {fact}" if is_flat else fact,
             warn=is_flat,
-            advice="So the constant is published, and any true differences in risk go uncharged: "
-            "use more data, fewer features, or a cap on large claims.",
+            advice=f"{outcome} Weak differences show better with more repeats, fewer features, or "
+            "a cap on large claims.",
         )
 
     def _check_given_prices(self, findings: Findings) -> None:

@@ -26,7 +26,7 @@ def verdict_on(premiums, **settings):
     comparison = PremiumComparison(models=[n for n in premiums if n in ("glm", "gbm")], **settings)
     verdict = Verdict(comparison, matrix, scores.assign(chance_error=0.1, balance=1.0))
     verdict.tell(findings := Findings())
-    assert ("split that chose it" in str(findings.notes)) == (verdict.name != "constant")
+    assert ("that chose it" in str(findings.notes)) == (verdict.name != "constant")
     return verdict.name, [check.name for check in findings.checks if check.level == "warning"]
 
 
@@ -47,6 +47,13 @@ def verdict_on(premiums, **settings):
 )
 def test_a_model_must_beat_the_constant_by_more_than_chance(premiums, name, warnings):
     assert verdict_on(premiums) == (name, warnings)
+
+
+def test_repeats_lower_the_bar_and_the_constant_can_be_declined():
+    assert verdict_on({"glm": (0.155, 99, 0)}, repeats=5) == ("glm", [])
+    assert verdict_on({"glm": (0.15, 99, 0)}, repeats=5) == ("constant", ["test_deviance"])
+    noise = {"glm": (0, 101, 0), "gbm": (0, 101, 0.1)}
+    assert verdict_on(noise, allow_constant=False) == ("gbm", ["test_deviance"])
 
 
 def test_only_a_competitor_that_is_out_of_sample_can_be_called_better():

@@ -148,6 +148,7 @@ def relativities(results: Results) -> Chart | None:
             axes.hlines(range(len(levels)), levels["lower"], levels["upper"], alpha=0.5)
             axes.plot(levels["relativity"], range(len(levels)), "o", markersize=4)
             axes.axvline(1, color=GREY, linewidth=1)
+            axes.set_ylim(-0.5, len(levels) - 0.5)
             axes.set_yticks(range(len(levels)), [label(level, 14) for level in levels["level"]])
             name_axes(axes, "Relativity", title=label(name, 28))
     caption = (

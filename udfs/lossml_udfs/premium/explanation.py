@@ -18,7 +18,7 @@ def explain(name: str, model: Booster, rows: Rows) -> dict[str, pd.DataFrame]:
     """`shap` has each row's value and effect for each feature, which is the dependence data."""
     values, names = model.shap(rows.x), [one.name for one in rows.inputs]
     each = []
-    for one, x, shap in zip(rows.inputs, rows.x.T, values.T, strict=False):
+    for one, x, shap in zip(rows.inputs, rows.x.T.astype(float), values.T, strict=False):
         levels = np.array([*(one.levels or []), None], object)
         level = levels[np.nan_to_num(x, nan=-1).astype(int)] if one.levels else None
         number = np.nan if one.levels is not None else np.exp(x) if one.log else x
