@@ -11,7 +11,6 @@ from lossml_spark import (
     PremiumComparison,
     PremiumModel,
     SetupError,
-    charts,
     write_rating_tables,
 )
 from lossml_spark.core import extras
@@ -143,12 +142,6 @@ def test_a_quote_is_its_factors_times_its_offset(spark, model):
     assert (blank.pure_premium, blank.fallback) == (None, "fixed is empty")
     with pytest.raises(InputError, match="no column 'fixed' for the model's offset"):
         model.transform(quotes.drop("fixed"))
-
-
-def test_each_dependence_plot_is_coloured_by_the_other_feature(model):
-    panels = charts(model)["dependence"].axes
-    keys = [(axes.get_title("left"), axes.get_legend().get_title().get_text()) for axes in panels]
-    assert keys == [("value", "area"), ("area", "value")]
 
 
 def test_the_second_round_of_tuning_changes_the_best_of_the_first(model):

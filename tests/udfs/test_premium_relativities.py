@@ -6,11 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from glum import GeneralizedLinearRegressor, TweedieDistribution
 
 from lossml_spark.premium.on_workers import rows_that_fit
 from lossml_spark.premium.settings import PremiumSettings
+from lossml_spark.report.results import Results
+from lossml_spark.report.sections.premium import dependence
 from lossml_udfs.premium import newton
 from lossml_udfs.premium.credibility import credibility_constant
 from lossml_udfs.premium.explanation import explain
@@ -163,14 +166,18 @@ def test_every_tuned_setting_reaches_its_learner(kind):
 
 
 @pytest.mark.parametrize("kind", [XgBoost, Gbm])
-def test_a_planted_interaction_is_the_strongest(kind):
+def test_a_planted_interaction_is_the_strongest_and_colours_the_plot(kind):
     rows = book(size=1500)
     rows = replace(
         rows, loss=rows.exposure * np.exp(rows.x[:, 0] * (rows.x[:, 2] > 0) + rows.x[:, 1])
     )
     model = kind.fit(rows, {**kind.grid[1], "gamma": 0, "rounds": 150}, TASK)
-    partner = explain("m", model, rows[:200])["importance"].set_index("feature")["interacts_with"]
-    assert (partner["age"], partner["noise"]) == ("noise", "age")
+    metrics = pd.DataFrame({"model": ["m"], "metric": "chosen", "value": 1})
+    tables = explain("m", model, rows[:200]) | {"metrics": metrics}
+    panels = dependence(Results("premium", tables.get, {})).figure.axes
+    keys = {axes.get_title("left"): axes.get_legend() for axes in panels}
+    assert [keys[name].get_title().get_text() for name in ("age", "noise")] == ["noise", "age"]
+    assert keys["age"].get_texts()[-1].get_text() == "(missing)"
 
 
 def test_the_rows_have_one_order_however_they_were_parted():
