@@ -12,7 +12,7 @@ from lossml_jobs.catalogue import JOBS
 from lossml_jobs.job import Job
 from lossml_spark import ConfigError, Source
 from lossml_spark.core.settings import Settings, config_folder, explain
-from lossml_spark.storage.paths import is_remote
+from lossml_spark.storage.paths import folder_of, is_remote
 
 
 class Configuration(Settings):
@@ -73,7 +73,9 @@ def load(file: Path | None, changes: Sequence[str] = (), strict: bool = False) -
     if strict:
         document["strict"] = True
     try:
-        return _WithJobs.model_validate(document, context={"folder": file.parent if file else "."})
+        return _WithJobs.model_validate(
+            document, context={"folder": folder_of(file or "lossml.toml")}
+        )
     except ValidationError as error:
         raise ConfigError(f"{f'{file}: ' if file else ''}{explain(error)}") from None
 

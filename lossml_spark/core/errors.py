@@ -2,9 +2,14 @@
 
 from pyspark.sql import DataFrame
 
+from lossml_spark.core.secrets import without_secrets
+
 
 class LossmlError(Exception):
     """Base of every error whose message is written for the user."""
+
+    def __str__(self) -> str:
+        return without_secrets(super().__str__())
 
 
 class ConfigError(LossmlError, ValueError):
@@ -39,5 +44,5 @@ class WarehouseBusyError(SetupError):
 
 
 def first_line(error: Exception) -> str:
-    """What Spark said, without its query plan and stack trace."""
-    return str(error).strip().partition("\n")[0].partition(" SQLSTATE")[0]
+    """What Spark said, without its query plan, its stack trace or any secret."""
+    return without_secrets(str(error).strip().partition("\n")[0].partition(" SQLSTATE")[0])

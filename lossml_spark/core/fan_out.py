@@ -15,6 +15,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from lossml_spark.core.frames import cached
+from lossml_spark.core.session import task_cpus
 from lossml_udfs.threads import task_cores
 
 Piece = TypeVar("Piece")
@@ -59,7 +60,7 @@ def fan_out_and_gather(
     most_tasks: int | None = None,
 ) -> list[Result]:
     """Units yield numbered pieces. Executors finish each number from its pieces, in unit order."""
-    cores = _cores(spark)
+    cores = task_cpus(spark)
 
     def gather(group: pd.DataFrame) -> pd.DataFrame:
         key, pieces = int(group["key"].iloc[0]), group.sort_values("unit")["payload"]
@@ -93,7 +94,7 @@ def _scatter(
     shared: DataFrame | None,
     most_tasks: int | None,
 ) -> DataFrame:
-    cores, tasks = _cores(spark), min(len(units), most_tasks or len(units))
+    cores, tasks = task_cpus(spark), min(len(units), most_tasks or len(units))
 
     def run(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         for task, *packed in (row for batch in batches for row in batch.itertuples(index=False)):
@@ -110,10 +111,6 @@ def _scatter(
     return (numbers if shared is None else numbers.crossJoin(F.broadcast(shared))).mapInPandas(
         run, _SCHEMA
     )
-
-
-def _cores(spark: SparkSession) -> int:
-    return int(spark.conf.get("spark.task.cpus", "1") or 1)
 
 
 def _collect(results: DataFrame) -> list[Any]:

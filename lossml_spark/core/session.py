@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pyspark
+from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from lossml_spark.core.errors import SetupError
@@ -19,6 +20,7 @@ from lossml_spark.core.findings import progress
 from lossml_spark.core.versions import code_digest
 
 _OWN = "spark.lossml.ownSession"
+_ZONE = "spark.sql.session.timeZone"
 _ARROW_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 _OWN_SESSION = {
     "spark.sql.execution.arrow.pyspark.enabled": "true",
@@ -59,15 +61,39 @@ def get_spark(
     return _start_local(delta_jars, settings or {})
 
 
+def setting(spark: SparkSession, name: str) -> str | None:
+    """None if it is not set or may not be read: serverless refuses, even with a default."""
+    try:
+        return spark.conf.get(name, None)
+    except PySparkException:
+        return None
+
+
+def time_zone(spark: SparkSession) -> str:
+    return setting(spark, _ZONE) or spark.sql("SELECT current_timezone()").collect()[0][0]
+
+
+def task_cpus(spark: SparkSession) -> int:
+    return int(setting(spark, "spark.task.cpus") or 1)
+
+
+def on_databricks() -> bool:
+    return "DATABRICKS_RUNTIME_VERSION" in os.environ
+
+
 def has_delta(spark: SparkSession) -> bool:
     """Whether the session itself can read and write Delta."""
-    extensions = spark.conf.get("spark.sql.extensions", "") or ""
-    return "DeltaSparkSessionExtension" in extensions or "DATABRICKS_RUNTIME_VERSION" in os.environ
+    if on_databricks():
+        return True
+    try:
+        return "DeltaSparkSessionExtension" in (spark.conf.get("spark.sql.extensions", "") or "")
+    except PySparkException:  # only a managed runtime keeps this from its users, and it has Delta
+        return True
 
 
 def environment(spark: SparkSession) -> str:
     """What a result depends on, besides its inputs and settings."""
-    return f"code {code_digest()}, time zone {spark.conf.get('spark.sql.session.timeZone')}"
+    return f"code {code_digest()}, time zone {time_zone(spark)}"
 
 
 @contextmanager
@@ -76,7 +102,7 @@ def sending_narrow_rows(spark: SparkSession) -> Iterator[None]:
 
     Under any smaller limit Spark measures the Arrow batch after every row.
     """
-    if spark.conf.get(_OWN, None) is None:
+    if setting(spark, _OWN) is None:
         yield
         return
     spark.conf.set(_ARROW_BYTES, str(2**31 - 1))
@@ -122,7 +148,7 @@ def _start_local(delta_jars: bool, settings: Mapping[str, str]) -> SparkSession:
         "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(2**25),
         "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(2**27),
         "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
-        "spark.sql.session.timeZone": "UTC",
+        _ZONE: "UTC",
         "spark.ui.enabled": "false",
         "spark.sql.ui.explainMode": "simple",
         # Let later queries reuse the code that Spark generated for earlier ones.

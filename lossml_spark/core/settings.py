@@ -28,9 +28,9 @@ Share = Annotated[float, Field(ge=0, lt=1)]
 Base = TypeVar("Base", bound="Settings")
 
 
-def config_folder(info: ValidationInfo) -> Path:
-    """What paths are relative to: the configuration file's folder, or else the working one."""
-    return Path((info.context or {}).get("folder", "."))
+def config_folder(info: ValidationInfo) -> Path | str:
+    """What paths are relative to: the configuration file's folder or URI, or the working folder."""
+    return (info.context or {}).get("folder", Path())
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

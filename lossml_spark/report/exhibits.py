@@ -12,7 +12,7 @@ from lossml_spark.report.results import Results, of_fit, of_run
 from lossml_spark.report.spreadsheets import Look, write_workbook
 from lossml_spark.reserving.review.estimator import REVIEW
 from lossml_spark.reserving.review.tables import AVERAGES
-from lossml_spark.storage.paths import is_remote, writing_file
+from lossml_spark.storage.paths import Place, as_place, suffix_of, writing_file
 from lossml_spark.warehouse.warehouse import Warehouse
 from lossml_udfs.review.stack import COUNT, PAID, REPORTED
 
@@ -67,10 +67,10 @@ def method_names(ultimates: pd.DataFrame) -> pd.Series:
     return (ultimates["basis"] + " ").fillna("") + names
 
 
-def write_exhibits(source: Summary | Warehouse, path: str | Path) -> Path:
+def write_exhibits(source: Summary | Warehouse, path: str | Path) -> Place:
     """A workbook of a reserve review: from its summary, or from a warehouse's last run of it."""
-    if is_remote(str(path)) or Path(path).suffix.lower() != ".xlsx":
-        raise ConfigError(f"{path} must be a local file that ends in .xlsx.")
+    if suffix_of(path := as_place(path)) != ".xlsx":
+        raise ConfigError(f"{path} must end in .xlsx.")
     results, checks = _results(source)
     keys = keys_of(results)
     totals = totals_by_size(results)
@@ -118,9 +118,9 @@ def write_exhibits(source: Summary | Warehouse, path: str | Path) -> Path:
         heat = across(heat, place, "age", "look").reset_index().rename(columns=str)
         for name in ("Link ratios", "Residuals"):
             looks[name] = heat.loc[sheets[name].index, sheets[name].columns]
-    with writing_file(Path(path)) as draft:
+    with writing_file(path) as draft:
         write_workbook(sheets, draft, looks)
-    return Path(path)
+    return path
 
 
 def _results(source: Summary | Warehouse) -> tuple[Results, pd.DataFrame]:

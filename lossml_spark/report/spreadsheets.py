@@ -11,7 +11,15 @@ import pandas as pd
 
 from lossml_spark.core.errors import ConfigError, InputError
 from lossml_spark.sources.values import NUMBER
-from lossml_spark.storage.paths import writing_file
+from lossml_spark.storage.paths import (
+    Place,
+    as_place,
+    folder_of,
+    inside,
+    name_of,
+    suffix_of,
+    writing_file,
+)
 from lossml_spark.warehouse.models import StoredModel
 
 _MOST_ROWS, _LONGEST_CELL = 2**20 - 1, 2**15 - 1
@@ -27,19 +35,20 @@ class Look:
     is_struck: bool = False
 
 
-def write_rating_tables(model: StoredModel, path: str | Path) -> list[Path]:
+def write_rating_tables(model: StoredModel, path: str | Path) -> list[Place]:
     """A workbook with a sheet for each table; or, for rates.csv, a file rates_<table>.csv each."""
-    path = Path(path)
+    path = as_place(path)
     tables = model.rating_tables() if isinstance(model, StoredModel) else {}
     if not tables:
         raise ConfigError("Only a risk tree and severity curves have rating tables.")
-    if path.suffix.lower() == ".xlsx":
+    if suffix_of(path) == ".xlsx":
         with writing_file(path) as draft:
             write_workbook(tables, draft)
         return [path]
-    if path.suffix.lower() != ".csv":
-        raise ConfigError(f"{path.name} must end in .xlsx or .csv.")
-    written = [path.with_stem(f"{path.stem}_{name}") for name in tables]
+    if suffix_of(path) != ".csv":
+        raise ConfigError(f"{name_of(path)} must end in .xlsx or .csv.")
+    stem, _, suffix = name_of(path).rpartition(".")
+    written = [inside(folder_of(path), f"{stem}_{name}.{suffix}") for name in tables]
     for file, table in zip(written, tables.values(), strict=True):
         with writing_file(file) as draft:  # Excel needs the byte-order mark to read UTF-8
             table.rename(columns=_inert).map(_inert).to_csv(

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from lossml_spark.core.errors import InputError
 from lossml_spark.core.findings import Findings
 from lossml_spark.core.frames import col
+from lossml_spark.core.session import time_zone
 from lossml_spark.core.settings import suggestion
 from lossml_spark.sources import values
 
@@ -125,7 +126,7 @@ class Table:
     def date(self, name: str) -> Column:
         self.refuse_doubt(name)
         if self.dtype(name) == "timestamp":
-            zone = self.frame.sparkSession.conf.get("spark.sql.session.timeZone")
+            zone = time_zone(self.frame.sparkSession)
             note = (
                 f"{self.name}: the day of {name} is taken in {zone}, by spark.sql.session.timeZone."
             )

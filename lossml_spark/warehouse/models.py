@@ -15,7 +15,7 @@ from lossml_spark.core.settings import Settings
 from lossml_spark.core.versions import FORMAT_VERSION, check_format
 from lossml_spark.sources.source import Input
 from lossml_spark.sources.table import Table
-from lossml_spark.storage.paths import writing_file
+from lossml_spark.storage.paths import read_file, writing_file
 from lossml_spark.warehouse.warehouse import Warehouse
 
 
@@ -102,8 +102,8 @@ class StoredModel(ABC):
         return cls.from_json(stored.collect()[0]["model"])
 
     def save(self, path: str | Path) -> None:
-        """Write the model to one JSON file, whole or not at all."""
-        with writing_file(Path(path)) as draft:
+        """Write the model to one JSON file, at a path or a URI, whole or not at all."""
+        with writing_file(path) as draft:
             draft.write_text(self.to_json(), encoding="utf-8")
 
     @classmethod
@@ -111,7 +111,8 @@ class StoredModel(ABC):
         """From a saved file, or from a warehouse as its last complete run left the model."""
         if isinstance(path, Warehouse):
             return cls.from_table(path.read(f"{cls.kind}_model"))
+        content = read_file(path)
         try:
-            return cls.from_json(Path(path).read_text(encoding="utf-8"))
-        except (OSError, UnicodeDecodeError, InputError) as error:
+            return cls.from_json(content.decode("utf-8"))
+        except (UnicodeDecodeError, InputError) as error:
             raise InputError(f"Cannot load {path}: {error}") from None
