@@ -8,9 +8,10 @@ from lossml_spark.core.errors import InputError
 from lossml_spark.core.findings import Findings
 from lossml_spark.core.formatting import counted
 from lossml_spark.experience.claims import AVERAGED, IN_CELLS, SETTLED
+from lossml_spark.experience.dialects import TrainedFeature
 from lossml_spark.experience.maturity import Standing, check_maturity
 from lossml_spark.experience.records import Records
-from lossml_spark.risk_tree.rules import TreeFeature, rules
+from lossml_spark.risk_tree.rules import rules
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_spark.risk_tree.tally import Tally
 from lossml_spark.risk_tree.training import directions
@@ -23,7 +24,7 @@ _MANY_AVERAGED = 0.5
 
 
 def group_table(
-    root: Node, features: list[TreeFeature], counts: Tally, settings: TreeSettings, basis: str
+    root: Node, features: list[TrainedFeature], counts: Tally, settings: TreeSettings, basis: str
 ) -> pd.DataFrame:
     """Intervals and `fse` describe a group's own experience, before any shrinking or constraint."""
     own, totals, z = counts.experience(), counts.totals(), settings.z

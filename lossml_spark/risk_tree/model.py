@@ -14,15 +14,13 @@ from lossml_spark.core.findings import Summary, metric_rows, progress
 from lossml_spark.core.formatting import counted
 from lossml_spark.core.frames import lookup, with_columns
 from lossml_spark.experience.basis import SETTLED_CLAIMS, cap_in_words
+from lossml_spark.experience.dialects import DIALECTS, TrainedFeature, as_trained
 from lossml_spark.experience.records import read_records
 from lossml_spark.risk_tree.binned import centre_of, tally_tree
 from lossml_spark.risk_tree.diagnostics import quantiles
 from lossml_spark.risk_tree.groups import check_groups, check_open, group_table, listed, movement
 from lossml_spark.risk_tree.rules import (
-    DIALECTS,
     Branch,
-    TreeFeature,
-    as_trained,
     case_sql,
     conditions,
     group_id,
@@ -59,7 +57,7 @@ class RiskTreeModel(StoredModel):
         self,
         settings: TreeSettings,
         root: Node,
-        features: list[TreeFeature],
+        features: list[TrainedFeature],
         groups: pd.DataFrame,
         summary: Summary | None = None,
     ) -> None:
@@ -180,7 +178,7 @@ class RiskTreeModel(StoredModel):
     def rating_tables(self) -> dict[str, pd.DataFrame]:
         return {"rating_table": self.rating_table(), "groups": self.groups.assign(basis=self.basis)}
 
-    def _used(self) -> dict[int, TreeFeature]:
+    def _used(self) -> dict[int, TrainedFeature]:
         used = {node.split.feature for node in self._root.walk() if node.split}
         return {i: self._features[i] for i in sorted(used)}
 
@@ -208,6 +206,6 @@ class RiskTreeModel(StoredModel):
         return cls(
             TreeSettings(**state["settings"]),
             Node.from_dict(state["tree"]),
-            [TreeFeature(**feature) for feature in state["features"]],
+            [TrainedFeature(**feature) for feature in state["features"]],
             table_from_state(state["groups"]),
         )

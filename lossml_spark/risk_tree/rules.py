@@ -1,8 +1,7 @@
 """A tree in words, as a rating table and as SQL."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
 from math import isfinite, nan
 from typing import NamedTuple
 
@@ -10,35 +9,13 @@ import pandas as pd
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from lossml_spark.core.frames import col, sql_text, with_columns
-from lossml_spark.sources import values
-from lossml_spark.sources.features import Feature
-from lossml_spark.sources.table import Table
+from lossml_spark.core.frames import sql_text
+from lossml_spark.experience.dialects import TrainedFeature, number_literal
 from lossml_udfs.risk_tree.regions import Levels, Range, Region, regions
 from lossml_udfs.risk_tree.tree import Node, Split
 
 
-@dataclass(frozen=True)
-class TreeFeature(Feature):
-    """A feature as the training data had it."""
-
-    dtype: str
-    levels: list[str]
-    had_missing: bool
-
-    @property
-    def is_text(self) -> bool:
-        return not self.numeric and self.dtype == "string"
-
-
-def as_trained(table: Table, features: Iterable[TreeFeature]) -> Table:
-    """Spell true and false as the training data did, where they now come as text."""
-    names = [table.find(f.name) for f in features if f.dtype == "boolean" and not f.numeric]
-    lowered = {name: F.lower(col(name)) for name in names if name and table.dtype(name) == "string"}
-    return replace(table, frame=with_columns(table.frame, lowered))
-
-
-def rules(root: Node, features: Sequence[TreeFeature]) -> list[str]:
+def rules(root: Node, features: Sequence[TrainedFeature]) -> list[str]:
     """A rule for each leaf. It speaks of missing values only where the training data had some."""
     return [
         " and ".join(_condition(features[i], part) for i, part in region.items()) or "all risks"
@@ -55,7 +32,7 @@ class Branch(NamedTuple):
     group_id: int | None
 
 
-def outline(root: Node, features: Sequence[TreeFeature]) -> list[Branch]:
+def outline(root: Node, features: Sequence[TrainedFeature]) -> list[Branch]:
     group_ids = {leaf: group for group, leaf in enumerate(root.leaves(), 1)}
     branches: list[Branch] = []
 
@@ -71,7 +48,7 @@ def outline(root: Node, features: Sequence[TreeFeature]) -> list[Branch]:
     return branches
 
 
-def _condition(feature: TreeFeature, part: Range | Levels) -> str:
+def _condition(feature: TrainedFeature, part: Range | Levels) -> str:
     if not part.has_values:
         return f"{feature.name} is missing"
     words = _range(feature.name, part) if isinstance(part, Range) else _levels(feature.name, part)
@@ -94,7 +71,7 @@ def _levels(name: str, part: Levels) -> str | None:
     return f"{name} {'is not' if part.excluding else 'is'} {shown[0]}" if shown else None
 
 
-def conditions(root: Node, features: Sequence[TreeFeature]) -> pd.DataFrame:
+def conditions(root: Node, features: Sequence[TrainedFeature]) -> pd.DataFrame:
     """A row for each group and each feature that it depends on."""
 
     def rows(region: Region) -> Iterator[tuple[object, ...]]:
@@ -128,33 +105,6 @@ def conditions(root: Node, features: Sequence[TreeFeature]) -> pd.DataFrame:
     return pd.DataFrame(table, columns=columns.split())
 
 
-@dataclass(frozen=True)
-class Dialect:
-    operand: Callable[[TreeFeature], str]
-    text: Callable[[str], str]
-
-
-def _ansi_operand(feature: TreeFeature) -> str:
-    name = '"' + feature.name.replace('"', '""') + '"'
-    if feature.dtype == "boolean":
-        return f"CASE WHEN {name} THEN 'true' WHEN NOT {name} THEN 'false' END"
-    if values.is_numeric(feature.dtype) and feature.numeric:
-        return name
-    if feature.dtype != "string":
-        text, whole = f"CAST({name} AS VARCHAR(255))", f"CAST({name} AS BIGINT)"
-        if values.is_fractional(feature.dtype):
-            return f"CASE WHEN {name} = {whole} THEN CAST({whole} AS VARCHAR(255)) ELSE {text} END"
-        return text
-    text = f"NULLIF(TRIM({name}), '')"
-    return f"CAST({text} AS DOUBLE PRECISION)" if feature.numeric else text
-
-
-DIALECTS = {
-    "spark": Dialect(lambda feature: feature.sql(feature.dtype), sql_text),
-    "ansi": Dialect(_ansi_operand, lambda text: "'" + text.replace("'", "''") + "'"),
-}
-
-
 def case_sql(root: Node, operands: Sequence[str], text: Callable[[str], str] = sql_text) -> str:
     """One CASE expression for the group id. An operand is null where its feature is missing."""
     group_ids = {leaf: group for group, leaf in enumerate(root.leaves(), 1)}
@@ -164,8 +114,7 @@ def case_sql(root: Node, operands: Sequence[str], text: Callable[[str], str] = s
         if split.levels:
             tests.append(f"{operand} IN ({', '.join(map(text, split.levels))})")
         elif split.threshold is not None:
-            number = repr(split.threshold)  # with an exponent, SQL reads it as a double
-            tests.append(f"{operand} <= {number if 'e' in number else number + 'e0'}")
+            tests.append(f"{operand} <= {number_literal(split.threshold)}")
         elif split.levels is None:
             tests.append(f"{operand} IS NOT NULL")
         return " OR ".join([*tests, f"{operand} IS NULL"] if split.missing_left else tests)

@@ -11,11 +11,11 @@ from lossml_spark.core.errors import ConfigError, InputError
 from lossml_spark.core.findings import Findings, progress
 from lossml_spark.core.settings import suggestion
 from lossml_spark.experience.bins import bin_edges
+from lossml_spark.experience.dialects import TrainedFeature
 from lossml_spark.experience.giveaways import check_giveaways
 from lossml_spark.experience.records import Records, sample_policies
 from lossml_spark.risk_tree.advice import why_no_split
 from lossml_spark.risk_tree.binned import Binned
-from lossml_spark.risk_tree.rules import TreeFeature
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_spark.risk_tree.tally import TRAIN, VALIDATION, Tally
 from lossml_udfs.arrays import Floats
@@ -32,12 +32,12 @@ _MOST_VALUES, _FINE_BINS = 1000, 250  # with more distinct values than the first
 @dataclass(frozen=True)
 class Trained:
     root: Node
-    features: list[TreeFeature]
+    features: list[TrainedFeature]
     tally: Tally
     findings: Findings
 
 
-def directions(settings: TreeSettings, features: list[TreeFeature]) -> dict[int, int]:
+def directions(settings: TreeSettings, features: list[TrainedFeature]) -> dict[int, int]:
     """The monotone constraints as 1 or -1, by feature."""
     signs = {"increasing": 1, "decreasing": -1}
     wanted = settings.monotone
@@ -116,7 +116,7 @@ def _check_monotone(records: Records, settings: TreeSettings) -> None:
             )
 
 
-def _describe(binned: Binned, records: Records) -> list[TreeFeature]:
+def _describe(binned: Binned, records: Records) -> list[TrainedFeature]:
     seen = binned.training_levels(_MOST_LEVELS + 1)
     features = []
     for i, feature in enumerate(records.features):
@@ -127,5 +127,5 @@ def _describe(binned: Binned, records: Records) -> list[TreeFeature]:
                 "It looks like an id: leave it out of features."
             )
         dtype = records.table.dtype(feature.name)
-        features.append(TreeFeature(feature.name, feature.numeric, dtype, levels, missing))
+        features.append(TrainedFeature(feature.name, feature.numeric, dtype, levels, missing))
     return features

@@ -10,7 +10,8 @@ from scipy import stats
 
 from lossml_spark import ConfigError, ExposureBuilder, InputError, RiskTree, RiskTreeModel, evaluate
 from lossml_spark.core.frames import to_spark
-from lossml_spark.risk_tree.rules import TreeFeature, rules
+from lossml_spark.experience.dialects import TrainedFeature
+from lossml_spark.risk_tree.rules import rules
 from lossml_spark.risk_tree.settings import TreeSettings
 from lossml_spark.simulate.motor import AS_OF, GROUPS, TRUE_GROUP, simulate_motor
 from lossml_udfs.risk_tree.tree import Node, Split
@@ -216,9 +217,9 @@ LEVELS = [
 ]
 NUMBERS = [-1.5, 0.0, 0.1, 0.1 + 0.2, 1e-7, 3.0, 1e22]
 FEATURES = [
-    TreeFeature('driver\'s "age"', True, "double", [], True),
-    TreeFeature("a.b `c` d", False, "string", LEVELS[:-1], True),
-    TreeFeature("select", False, "double", ["1", "2"], False),
+    TrainedFeature('driver\'s "age"', True, "double", [], True),
+    TrainedFeature("a.b `c` d", False, "string", LEVELS[:-1], True),
+    TrainedFeature("select", False, "double", ["1", "2"], False),
 ]
 
 
