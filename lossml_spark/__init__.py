@@ -20,6 +20,8 @@ from lossml_spark.experience.ultimate.estimator import UltimateLosses
 from lossml_spark.exposure.builder import ExposureBuilder
 from lossml_spark.premium.estimator import PremiumComparison
 from lossml_spark.premium.model import PremiumModel
+from lossml_spark.rating_plan.estimator import RatingPlan
+from lossml_spark.rating_plan.model import RatingPlanModel
 from lossml_spark.report.exhibits import write_exhibits
 from lossml_spark.report.gallery import charts
 from lossml_spark.report.page import write_report
@@ -47,6 +49,8 @@ __all__ = [
     "LossmlError",
     "PremiumComparison",
     "PremiumModel",
+    "RatingPlan",
+    "RatingPlanModel",
     "ReserveReview",
     "RiskTree",
     "RiskTreeModel",

@@ -4,6 +4,7 @@ from lossml_jobs.claim_reserve import ClaimReserveJob
 from lossml_jobs.exposure import ExposureJob
 from lossml_jobs.job import Job
 from lossml_jobs.premium import PremiumJob
+from lossml_jobs.rating_plan import RatingPlanJob
 from lossml_jobs.reserve_review import ReserveReviewJob
 from lossml_jobs.risk_tree import RiskTreeJob
 from lossml_jobs.score import ScoreJob
@@ -18,6 +19,7 @@ JOBS: list[type[Job]] = [
     UltimateJob,
     RiskTreeJob,
     SeverityJob,
+    RatingPlanJob,
     PremiumJob,
     TriangleReserveJob,
     ClaimReserveJob,

@@ -20,6 +20,8 @@ def test_the_public_names():
         "LossmlError",
         "PremiumComparison",
         "PremiumModel",
+        "RatingPlan",
+        "RatingPlanModel",
         "ReserveReview",
         "RiskTree",
         "RiskTreeModel",

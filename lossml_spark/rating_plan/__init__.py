@@ -1,0 +1,1 @@
+"""A base rate and tables of factors, to file."""
