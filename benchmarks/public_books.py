@@ -8,7 +8,8 @@ from scipy.special import xlogy
 from harness import DATA
 
 FRENCH = [
-    "Area", "VehPower", "VehAge", "DrivAge", "BonusMalus", "VehBrand", "VehGas", "Density", "Region",
+    "Area", "VehPower", "VehAge", "DrivAge", "BonusMalus", "VehBrand", "VehGas", "Density",
+    "Region",
 ]  # fmt: skip
 BELGIAN = ["coverage", "ageph", "sex", "bm", "power", "agec", "fuel", "use", "fleet", "long", "lat"]
 
@@ -39,12 +40,6 @@ def deviance(rows: pd.DataFrame, frequency: np.ndarray) -> float:
     """Poisson, for each policy, times 100."""
     claims, expected = rows["claim_count"].to_numpy(), rows["exposure"].to_numpy() * frequency
     return float(200 * np.mean(xlogy(claims, claims / expected) - claims + expected))
-
-
-def plan_deviance(model, test: pd.DataFrame, spark) -> float:
-    scored = model.transform(spark.createDataFrame(test))
-    rows = scored.select("exposure", "claim_count", "frequency").toPandas()
-    return deviance(rows, rows["frequency"].to_numpy())
 
 
 def boosted(learning: pd.DataFrame, test: pd.DataFrame, features: list[str]) -> float:

@@ -1,17 +1,23 @@
 """Simulated books with a known truth, and a plan's whole fit on one, with no Spark."""
 
+from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+from hypothesis import strategies as st
 
+from lossml_spark import RatingPlanModel
 from lossml_spark.core.findings import Findings
 from lossml_spark.rating_plan.fitting import fit_plan
 from lossml_spark.rating_plan.hand import Profile, hand_and_axes
 from lossml_spark.rating_plan.settings import PlanSettings
+from lossml_spark.rating_plan.sheets import rows_of
 from lossml_spark.rating_plan.study import Footing
+from lossml_udfs.rating_plan.axes import Bands, Levels
 from lossml_udfs.rating_plan.blocks import FOLDS, TEST, add_up, pack
 from lossml_udfs.rating_plan.experience import Experience
+from lossml_udfs.rating_plan.plan import FactorTable, Plan
 
 FEATURES = ["age", "area", "car", "colour", "height"]  # the last two are noise
 AREAS = {"city": 1.5, "town": 1.0, "village": 1.0, "farm": 0.7}
@@ -102,3 +108,37 @@ def rates(plan, book):
     for table in plan.tables:
         rate *= table.relativity[tuple(axis.rows(book[axis.feature]) for axis in table.axes)]
     return rate
+
+
+AWKWARD = ["it's", 'a "b"', "=1+1", "'=1", "-", "-5", "007", "back\\slash", "${x}", "(other)", "NA"]
+AWKWARD += ["a\nb", "a\rb", "\tx", "_x0041_", "x005F_", "Zürich 🚗", "%", "a,b;c", "--", '"q"']
+_NUMBER, _TEXT = 'driver\'s "age"', "=a.b `c` _x0041_"
+
+
+@st.composite
+def awkward_plans(draw, always=()):
+    """A model whose names and levels hold any characters. Levels are read without outer spaces."""
+    texts = st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\0"), max_size=6)
+    drawn = draw(st.lists(texts | st.sampled_from(AWKWARD), min_size=1, max_size=6))
+    levels = tuple(dict.fromkeys(own.strip(" ") or "x" for own in [*always, *drawn]))
+    edges = draw(st.sets(st.integers(-999, 999), max_size=60)) | set(range(30 * bool(always)))
+    bands = Bands(_NUMBER, tuple(edge / 10 for edge in sorted(edges)))
+    random = np.random.default_rng(draw(st.integers(0, 99)))
+    tables = tuple(
+        FactorTable(axes, *random.uniform(0.5, 2, (2, *map(len, axes))))
+        for axes in [
+            (bands,),
+            (Levels(_TEXT, levels),),
+            (Levels(_TEXT, levels[::3]), Bands(_NUMBER, bands.edges[::20])),
+        ]
+    )
+    settings = PlanSettings(model="frequency_severity", expenses={"fixed": 5}, profit=0.1)
+    return RatingPlanModel(settings, Plan(123.4, 1000.0, tables), rows_of(tables), {}, "simulated")
+
+
+def quotes_for(plan):
+    """Every level, an unseen one and none; and every edge, a value just past it, and none."""
+    edges, levels = plan.tables[0].axes[0].edges, plan.tables[1].axes[0].levels
+    numbers = [*edges, *np.nextafter(edges, np.inf), -1e9, np.nan]
+    texts = [*levels, "never seen", None]
+    return pd.DataFrame(product(numbers, texts), columns=[_NUMBER, _TEXT])

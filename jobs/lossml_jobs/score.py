@@ -2,7 +2,6 @@
 
 import json
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationInfo, field_validator
@@ -12,14 +11,18 @@ from lossml_jobs.job import Job, Outcome
 from lossml_spark import (
     ConfigError,
     InputError,
+    RatingPlanModel,
     Source,
 )
 from lossml_spark.core.findings import metric_rows
 from lossml_spark.core.formatting import counted
 from lossml_spark.core.frames import col
 from lossml_spark.core.settings import config_folder
+from lossml_spark.rating_plan.sheets import WORKBOOKS, files_of
 from lossml_spark.sources.accounts import REASON, REMARK, Measures
+from lossml_spark.sources.fingerprint import of_files
 from lossml_spark.sources.screening import ROW, RejectShare, Screening
+from lossml_spark.storage.paths import locate, read_file, suffix_of
 from lossml_spark.warehouse.models import StoredModel
 from lossml_spark.warehouse.run import Run
 
@@ -42,18 +45,18 @@ class ScoreJob(Job):
     @classmethod
     def _locate(cls, given: str, info: ValidationInfo) -> Any:
         job = given.replace("-", "_")
-        return job if job in MODELS else str((config_folder(info) / given).resolve())
+        return job if job in MODELS else locate(given, config_folder(info))
 
     @cached_property
     def kind(self) -> str:
+        if self.saved_model and suffix_of(self.model) in WORKBOOKS:
+            return RatingPlanModel.kind
         try:
             kind = (
-                self.model
-                if self.model in MODELS
-                else json.loads(Path(self.model).read_bytes())["model"]
+                self.model if self.model in MODELS else json.loads(read_file(self.model))["model"]
             )
             return MODELS[kind].kind
-        except (OSError, ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError):
             raise InputError(
                 f"model must be {', '.join(MODELS)} or a saved model's file, not {self.model}."
             ) from None
@@ -65,6 +68,11 @@ class ScoreJob(Job):
     @property
     def saved_model(self) -> str | None:
         return None if self.model in MODELS else self.model
+
+    def log_inputs(self, run: Run) -> None:
+        super().log_inputs(run)
+        if suffix_of(self.model) == ".csv":  # which stands for two files
+            run.inputs |= {str(file): of_files(str(file)) for file in files_of(self.model)}
 
     def run(self, run: Run) -> Outcome:
         kind = MODELS[self.kind]

@@ -1,20 +1,24 @@
 """Hold a plan against the raw experience, the simple methods, and what was asked of it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from lossml_spark.core.findings import Findings
-from lossml_spark.core.formatting import money
-from lossml_spark.rating_plan.evidence import Figures
+from lossml_spark.core.formatting import listing, money
+from lossml_spark.rating_plan.evidence import Figures, experience_by_row
 from lossml_spark.rating_plan.settings import PlanSettings
+from lossml_spark.rating_plan.sheets import rows_of
 from lossml_spark.rating_plan.study import USUAL_SPREAD, Footing
-from lossml_udfs.rating_plan.axes import Axis
-from lossml_udfs.rating_plan.plan import Plan
+from lossml_udfs.rating_plan.axes import Axis, Bands
+from lossml_udfs.rating_plan.blocks import EVERY
+from lossml_udfs.rating_plan.experience import Experience
+from lossml_udfs.rating_plan.plan import FactorTable, Plan
 
 _FAR_OFF, _MATERIAL = 4.5, 0.1  # standard errors, and a share of the rate
 _BEYOND_CHANCE = 2.5
+_FEW_RISKS = 0.005
 _LOOSE_LEVEL = 0.1
 _RIVALS = {
     "constant": "a flat rate",
@@ -63,10 +67,16 @@ def check_level(findings: Findings, footing: Footing, settings: PlanSettings) ->
 
 
 def check_fit(
-    findings: Findings, footing: Footing, factors: pd.DataFrame, sums: pd.DataFrame
+    findings: Findings, footing: Footing, plan: Plan, controls: Sequence[FactorTable]
 ) -> None:
-    """The row of any table whose experience is furthest from the plan, in standard errors."""
-    totals, expected = footing.totals, sums["expected"] / (1 + footing.load)
+    """The risks whose experience is furthest from the plan and its controls, in standard errors.
+
+    Each feature is also looked at apart from its table, which may have merged what differs.
+    """
+    tables = [*plan.tables, *(_probe(footing.experience, name) for name in footing.experience.axes)]
+    sums = experience_by_row(footing, replace(plan, tables=(*plan.tables, *controls)), tables)
+    whole, sums, factors = sums.iloc[0], sums.iloc[1:].reset_index(drop=True), rows_of(tables)
+    totals, expected = footing.totals, sums["expected"] * whole["actual"] / whole["expected"]
     usual = totals.capped_squares / totals.loss if footing.has_losses else 1.0
     if footing.has_losses and footing.experience.in_cells:
         usual = USUAL_SPREAD * totals.severity
@@ -87,9 +97,39 @@ def check_fit(
         worst,
         fact,
         warn=worst > _FAR_OFF,
-        advice="Those risks are mispriced by about that, unless a control explains it: look at any "
-        "edit, cap, fixed factor or monotone constraint.",
+        advice="Those risks are mispriced by about that: look at any edit, cap, band, fixed "
+        "factor or monotone constraint.",
     )
+
+
+def check_levels(
+    findings: Findings, experience: Experience, tables: Sequence[FactorTable], whose: str
+) -> None:
+    """A level that is spelled otherwise in a plan would be charged as (other), unseen."""
+    for axis, *second in (table.axes for table in tables):
+        if second or isinstance(axis, Bands):
+            continue
+        exposure = experience.margins(axis.feature, EVERY)[0]
+        levels = experience.axes[axis.feature].examples()
+        is_unlisted = (axis.rows(levels) == len(axis) - 2) & (exposure > 0)
+        if is_unlisted.any():
+            share = exposure[is_unlisted].sum() / exposure.sum()
+            findings.check(
+                "unlisted_levels",
+                share,
+                f"In the {whose}, {axis.feature} has no row for {listing(levels[is_unlisted], 5)}, "
+                f"so {share:.1%} of the exposure takes the factor of (other).",
+                warn=share > _FEW_RISKS,
+                advice="If that is a slip, they are mispriced: spell the levels as the records do.",
+                tell=True,
+            )
+
+
+def _probe(experience: Experience, name: str) -> FactorTable:
+    axis = experience.axes[name]
+    if isinstance(axis, Bands):
+        axis = Bands(name, tuple(axis.edges[code] for code in experience.tenths(name)))
+    return FactorTable((axis,), np.ones(len(axis)), np.ones(len(axis)))
 
 
 def check_rivals(findings: Findings, figures: Figures) -> None:

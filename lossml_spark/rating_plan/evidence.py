@@ -18,10 +18,10 @@ Figures = dict[str, dict[str, float]]  # by model, and then by metric
 _GROUPS = 10
 
 
-def experience_by_row(footing: Footing, plan: Plan) -> pd.DataFrame:
-    """BY_ROW for the whole book, and then for each row of each table."""
+def experience_by_row(footing: Footing, plan: Plan, tables: Sequence[FactorTable]) -> pd.DataFrame:
+    """BY_ROW for the whole book, and then for each row of each of the `tables`."""
     axes = footing.experience.axes
-    grids = [WHOLE, *(table.grid(axes) for table in plan.tables)]
+    grids = [WHOLE, *(table.grid(axes) for table in tables)]
     work = partial(by_row, target=footing.target, rate=plan.layers(axes), grids=grids)
     sums = footing.experience.book.total(work, EVERY)
     values = np.hstack([sums[place] for place in range(len(grids))])

@@ -43,11 +43,10 @@ def file_plan(
     margins: Sequence[Floats] | None = None,
     name: str = "plan",
 ) -> Filing:
-    sums = experience_by_row(footing, plan)
+    sums = experience_by_row(footing, plan, plan.tables)
     whole, sums = sums.iloc[0], sums.iloc[1:].reset_index(drop=True)
     factors = factor_table(footing, plan, sums, margins)
     checks.check_level(findings, footing, settings)
-    checks.check_fit(findings, footing, factors, sums)
     checks.check_monotone(findings, plan, settings, footing.experience.axes)
     figures = {
         "exposure": whole["exposure"],

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from lossml_spark.core.findings import Findings, progress
 from lossml_spark.core.formatting import listing
-from lossml_spark.rating_plan.checks import check_rivals
+from lossml_spark.rating_plan.checks import check_fit, check_levels, check_rivals
 from lossml_spark.rating_plan.evidence import compare, factors_in
 from lossml_spark.rating_plan.filing import Filing, file_plan
 from lossml_spark.rating_plan.settings import PlanSettings
@@ -46,6 +46,7 @@ def fit_plan(
             # The edits alone, on the plan that has not seen the test data.
             tables = [*learned, *edited.tables, *map(_inverse, fitted.tables)]
             contenders["edited"] = footing.contender(footing.balanced(tables, LEARNING, 0.0))
+    check_fit(findings, footing, filing.plan, study.controls())
     if contenders:
         figures, lifts = compare(footing, contenders, [TEST])
         filing.add_figures("test", figures)
@@ -53,6 +54,7 @@ def fit_plan(
         if figures:
             check_rivals(findings, figures)
     if hand.current:
+        check_levels(findings, footing.experience, hand.current, "current plan")
         filing.factors["current_relativity"] = factors_in(hand.current, filing.plan.tables, footing)
     filing.tables["penalties"] = study.penalties()
     if controls := study.controls():
@@ -68,6 +70,7 @@ def fit_plan(
 def rebalance(
     footing: Footing, plan: Plan, settings: PlanSettings, findings: Findings, name: str = "plan"
 ) -> Filing:
+    check_levels(findings, footing.experience, plan.tables, "plan")
     balanced = footing.balanced(plan.tables, EVERY, footing.load)
     change = balanced.base_rate / plan.base_rate - 1
     findings.note(f"Rebalancing moved the base rate by {change:+.2%}.")

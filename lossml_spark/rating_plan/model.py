@@ -16,6 +16,7 @@ from lossml_spark.core.findings import Summary
 from lossml_spark.core.frames import quote, with_columns
 from lossml_spark.experience.dialects import DIALECTS, TrainedFeature, as_trained
 from lossml_spark.rating_plan import front_sheet, sheets
+from lossml_spark.rating_plan.checks import check_fit
 from lossml_spark.rating_plan.filing import Filing
 from lossml_spark.rating_plan.fitting import rebalance
 from lossml_spark.rating_plan.formulas import Renewal, factor_names, factor_sql, rate_sql
@@ -126,7 +127,9 @@ class RatingPlanModel(StoredModel):
         with ExitStack() as cache:
             reading = read(records, claims, settings, cache, edited=self.plan.tables, is_fit=False)
             footing = Footing(reading.experience, settings, reading.records.table.name)
-            filing = rebalance(footing, self.plan, settings, reading.records.screening.findings)
+            findings = reading.records.screening.findings
+            filing = rebalance(footing, self.plan, settings, findings)
+            check_fit(findings, footing, filing.plan, controls=())
         return self.of(filing, reading)
 
     def to_sql(self, dialect: Literal["spark", "ansi"] = "spark", table: str = "quotes") -> str:
@@ -164,7 +167,7 @@ class RatingPlanModel(StoredModel):
     @classmethod
     def load(cls, path: str | Path | Warehouse) -> Self:
         """Also from an export as xlsx or CSV, as it has been edited. That is not yet rebalanced."""
-        if isinstance(path, Warehouse) or suffix_of(path) not in (".xlsx", ".csv"):
+        if isinstance(path, Warehouse) or suffix_of(path) not in sheets.WORKBOOKS:
             return super().load(path)
         try:
             given = sheets.read_sheets(path)

@@ -17,7 +17,7 @@ from lossml_spark.storage.paths import Place, folder_of, inside, name_of, read_f
 from lossml_udfs.rating_plan.axes import ANY, MISSING, OTHER, Axis, Bands, Levels
 from lossml_udfs.rating_plan.plan import FactorTable
 
-SHEETS = ("plan", "factors")
+WORKBOOKS, SHEETS = (".xlsx", ".csv"), ("plan", "factors")
 _KEY = ("feature", "level", "above", "up_to")
 _SECOND_KEY = tuple(f"second_{name}" for name in _KEY)
 _COLUMNS = ["table", *_KEY, *_SECOND_KEY, "relativity", "severity_relativity"]

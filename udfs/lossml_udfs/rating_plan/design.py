@@ -13,13 +13,11 @@ from lossml_udfs.rating_plan.experience import Experience
 from lossml_udfs.rating_plan.plan import FactorTable
 from lossml_udfs.rating_plan.terms import Term, level_term, number_term
 from lossml_udfs.rating_plan.territories import bumps, districts
-from lossml_udfs.risk_tree.bins import equiprobable_edges
 
 MOST_OWN_LEVELS = 600
 _TERRITORY_HALVINGS = 9  # more territories than that are joined into 512 districts
 _FEW_LEVELS = 30
 _TYPICAL = (0.3, 0.7)  # of the exposure, in order of frequency
-_GLM_BANDS = 10
 
 
 @dataclass(frozen=True)
@@ -69,9 +67,8 @@ class Design:
         terms = []
         for name, cells in self.cells.items():
             if name in self.hand.edges and name not in self.hand.banded:
-                codes = np.arange(len(cells) - 1.0)
-                edges = equiprobable_edges(codes, self.experience.weights(name)[:-1], _GLM_BANDS)
-                cells = np.append(np.searchsorted(edges, codes), len(edges) + 1)
+                ends = self.experience.tenths(name)
+                cells = np.append(np.searchsorted(ends, range(len(cells) - 1)), len(ends) + 1)
             term = self._term(name, cells)
             terms.append(replace(term, signs=np.zeros(term.width), is_penalised=False))
         return terms

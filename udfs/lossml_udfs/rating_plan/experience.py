@@ -9,6 +9,7 @@ import numpy as np
 from lossml_udfs.arrays import Floats, Ints
 from lossml_udfs.rating_plan.axes import Axis
 from lossml_udfs.rating_plan.blocks import CLAIM_VALUES, EVERY, LEARNING, TEST, Block, Book
+from lossml_udfs.risk_tree.bins import equiprobable_edges
 
 _MOST_OF_A_POLICY = 10  # claims on one row: with more, it sums up a cell of policies
 
@@ -58,6 +59,11 @@ class Experience:
     def weights(self, feature: str) -> Floats:
         """A trace of exposure gives an empty code a place in every average."""
         return self.margins(feature, EVERY)[0].round(6) + 1e-9
+
+    def tenths(self, feature: str) -> Ints:
+        """The last code of each but the last of a number's ten bands of equal exposure."""
+        weights = self.weights(feature)[:-1]
+        return equiprobable_edges(np.arange(len(weights), dtype=float), weights, 10).astype(int)
 
     def shares(self, feature: str, rows: Ints, cells: Ints) -> Floats:
         """The share of each row's exposure that is in each cell. Both are given for each code."""

@@ -23,7 +23,10 @@ def tabulate(
     most_change: float | None = None,
     decimals: int | None = None,
 ) -> list[FactorTable]:
-    """A table for each of these features, and each pair of them, unless its factors are all 1."""
+    """A table for each of these features, and each pair of them, unless its factors are all 1.
+
+    A two-way table keeps the one-way tables of its levels, which say what levels are known.
+    """
     fitted = [layer for part in parts for layer in part.layers()]
     severity = [
         own
@@ -37,15 +40,16 @@ def tabulate(
         for grid, _ in [*fitted, *layers["current"]]
         if grid.maps and set(grid.maps) <= set(features)
     ]
-    tables = []
+    tables, used = {}, set[tuple[str, ...]]()
     for key in dict.fromkeys(keys):
         rows, logs = _on_one_grid(key, layers)
         current = np.exp(logs["current"])
         relativity = _as_filed(current * np.exp(logs["fitted"]), current, most_change, decimals)
         severities = _as_filed(np.exp(logs["severity"]), current, None, decimals)
         if (relativity != 1).any() or (severities != 1).any():
-            tables.append(_merged(design, rows, relativity, severities))
-    return tables
+            used |= {key, *((name,) for name in key if name not in design.hand.edges)}
+        tables[key] = _merged(design, rows, relativity, severities)
+    return [table for key, table in tables.items() if key in used]
 
 
 def _on_one_grid(

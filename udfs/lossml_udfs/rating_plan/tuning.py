@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from lossml_udfs.arrays import Floats
-from lossml_udfs.rating_plan.chance import chance
+from lossml_udfs.rating_plan.chance import signal
 from lossml_udfs.rating_plan.lasso import Penalty, solve
 from lossml_udfs.rating_plan.quadratics import Quadratic, column_spans
 from lossml_udfs.rating_plan.terms import Term
 
 _LEAST_RIDGE = 0.1  # of a claim: it keeps a level with none finite
-_SMOOTHING = 0.125  # a ridge of this times the strength squared
+_SMOOTHING = 0.25  # a ridge of this times the strength squared
 _LARGE_STEP = 0.1  # in a sharp table, a log factor of this size has its penalty halved
 _STRIDE = 2**0.5
 _LEAPS = np.array([2, 1 / 2, 1 / 4])
@@ -22,6 +23,7 @@ _WEAKEST = 0.5
 _WORTH_A_CHANGE, _WORTH_SHARPNESS, _OVERFITTED = 2.0, 1.0, 3.0
 # The share of the kept tables that may be noise, and the claims at which it has halved.
 _MOST_FALSE, _LEAST_FALSE, _SMALL_BOOK = 0.3, 0.005, 2500
+_FACTOR_PRICE, _LARGE_BOOK = 0.5, 10_000  # in deviance, and the claims from which it is in full
 _FALSE_ALARM = 0.005  # the chance that a book with no signal gets a table
 
 
@@ -88,24 +90,25 @@ class Tuner:
         self._tried: dict[Choices, float] = {}
 
     def deviance(self, choices: Choices) -> float:
-        """On held-out folds, in units of the dispersion, up to a constant."""
+        """On held-out folds, in units of the dispersion, with a small price on each factor."""
         if choices not in self._tried:
             lasso = replace(self._lasso, choices=choices)
             self._starts = list(map(lasso.fit, self._rests, self._starts))
             fits = [final for _, final in self._starts]
             loss = sum(map(Quadratic.value, self._folds, fits))
-            optimism = np.count_nonzero(fits[0]) if len(fits) == 1 else 0
-            self._tried[choices] = 2 * (loss / lasso.dispersion + optimism)
+            price = _FACTOR_PRICE * min(self._claims / _LARGE_BOOK, 1) + 2 * (len(fits) == 1)
+            factors = np.count_nonzero(fits) / len(fits)
+            self._tried[choices] = 2 * loss / lasso.dispersion + price * factors
         return self._tried[choices]
 
     def tune(self, fresh: Sequence[int]) -> Choices:
-        """Drop the noise. Find one strength for the `fresh` tables, and then each one's own."""
-        choices = self._pruned(self._lasso.choices)
+        """Admit those of the `fresh` tables that have signal, and find each one's penalty."""
+        choices = self._admitted(fresh)
         fresh = [table for table in fresh if choices[table] != DROPPED]
         choices = self._together(choices, fresh) if fresh else choices
         for table in fresh:
             choices = self._alone(choices, table)
-        return choices
+        return self._pruned(choices, fresh)
 
     def _together(self, choices: Choices, tables: Sequence[int]) -> Choices:
         """From strong to weak, until it is plainly overfitting."""
@@ -134,26 +137,35 @@ class Tuner:
                 return choices
             choices = trial
 
-    def _pruned(self, choices: Choices) -> Choices:
-        """Drop the likeliest noise, until Benjamini and Hochberg's rule keeps all that are left.
+    def _admitted(self, fresh: Sequence[int]) -> Choices:
+        """The strongest signal first, for as long as Benjamini and Hochberg's rule allows.
 
         In a small book a doubtful table may be worth much, and in a large one it cannot be.
         """
-        tables = [place for place, choice in enumerate(choices) if choice != FREE]
+        given, spans = self._lasso.choices, column_spans(self._lasso.terms)
+        tables, waiting = len(given) - given.count(FREE), list(fresh)
         allowed = max(_MOST_FALSE / (1 + (self._claims / _SMALL_BOOK) ** 2), _LEAST_FALSE)
-        while kept := [table for table in tables if choices[table] != DROPPED]:
-            chances = {table: self._chance(choices, table) for table in kept}
-            weakest = max(chances, key=chances.__getitem__)
-            has_signal = min(chances.values()) < _FALSE_ALARM / len(tables)
-            if has_signal and chances[weakest] < allowed * len(kept) / len(tables):
+        choices, fits = _with(given, fresh, DROPPED), self._starts[0]
+        while waiting:
+            lasso = replace(self._lasso, choices=choices)
+            fits = lasso.fit(self._whole, fits)
+            signals = {
+                own: signal(self._whole, fits[1], spans[own], lasso.dispersion) for own in waiting
+            }
+            best, kept = max(signals, key=signals.__getitem__), tables - choices.count(DROPPED)
+            if ndtr(-signals[best]) > (allowed * (kept + 1) if kept else _FALSE_ALARM) / tables:
                 break
-            choices = _with(choices, [weakest], DROPPED)
+            choices = _with(choices, [best], given[best])
+            waiting.remove(best)
         return choices
 
-    def _chance(self, choices: Choices, table: int) -> float:
-        lasso = replace(self._lasso, choices=_with(choices, [table], DROPPED))
-        _, without = lasso.fit(self._whole, self._starts[0])
-        return chance(self._whole, without, column_spans(lasso.terms)[table], lasso.dispersion)
+    def _pruned(self, choices: Choices, tables: Sequence[int]) -> Choices:
+        """A table may have stood in for one that was admitted after it."""
+        for table in sorted(tables, key=lambda own: self.deviance(_with(choices, [own], DROPPED))):
+            trial = _with(choices, [table], DROPPED)
+            if self.deviance(trial) <= self.deviance(choices):
+                choices = trial
+        return choices
 
 
 def _with(choices: Choices, tables: Sequence[int], choice: Choice) -> Choices:
