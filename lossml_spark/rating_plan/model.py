@@ -158,6 +158,7 @@ class RatingPlanModel(StoredModel):
         """With no frequency relativity, which follows from the others and so cannot be edited."""
         rows = sheets.rows_of(self.plan.tables, sheets.spelled)
         factors = self.factors.assign(**rows.select_dtypes(object))
+        factors = factors.reindex(range(len(factors) or 1))  # a flat plan's sheet has a blank row
         front = front_sheet.write(self.plan, self.settings, self._dtypes, self.basis, self._renewal)
         return {
             "plan": front,

@@ -162,11 +162,12 @@ class Study:
         design, share = self.design, min(BOOSTER_RECORDS / records, 1.0)
         if share < 1:
             self._findings.note(f"The booster learned from {share:.0%} of the plan's records.")
-        numbers = {name: len(design.axes[name]) - 1 for name in design.hand.edges}
-        blank = [
-            booster.Booster(own.response, list(design.bases), numbers, own.offsets)
-            for own in self._glm
-        ]
+        ranks = {name: np.arange(len(design.axes[name]) - 1) for name in design.hand.edges}
+        numbers = {name: np.append(own, np.nan) for name, own in ranks.items()} | {
+            **design.hand.places
+        }
+        levels = [name for name in design.bases if name not in numbers]
+        blank = [booster.Booster(own.response, levels, numbers, own.offsets) for own in self._glm]
         return self._book.on_sample(partial(booster.fit_each, boosters=blank), share)
 
     def _part(self, response: Response, current: Sequence[Layer]) -> Part:

@@ -49,6 +49,13 @@ def typed(folder, factors=FACTORS, front="base_rate,100"):
     return RatingPlanModel.load(folder / "typed.csv")
 
 
+@pytest.mark.parametrize("name", ["flat.xlsx", "flat.csv"])
+def test_a_flat_plan_comes_back(tmp_path, name):
+    write_rating_tables(typed(tmp_path, FACTORS.splitlines()[0]), tmp_path / name)
+    plan = RatingPlanModel.load(tmp_path / name).plan
+    assert (plan.base_rate, plan.tables) == (100, ())
+
+
 def test_a_plan_can_be_typed_in(tmp_path):
     quotes = pd.DataFrame({"age": [25, 26, 61, None], "area": ["city", "007", "7", None]})
     assert rates(typed(tmp_path).plan, quotes).tolist() == pytest.approx([180, 90, 80, 100])

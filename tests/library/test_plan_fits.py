@@ -103,6 +103,14 @@ def test_a_book_with_no_signal_gets_a_flat_rate(seed):
     assert plan.base_rate == pytest.approx(book["claim_amount"].sum() / book["exposure"].sum())
 
 
+def test_an_interaction_is_found_where_neither_feature_matters_alone():
+    def crossed(book):
+        return np.where((book["age"] <= 48) == (book["height"] <= 170), 0.3, 0.15)
+
+    book = simulate(20_000, 0, crossed).drop(columns="claim_amount")
+    assert error(fit(book, features=["age", "height"]), book, crossed(book)) < 0.12
+
+
 def test_tweedie_finds_the_same_rates():
     fitted = fit(BOOK, features=["age", "area", "car"], model="tweedie")
     assert error(fitted, BOOK, true_frequency(BOOK) * true_severity(BOOK)) < 0.07

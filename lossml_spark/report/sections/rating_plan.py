@@ -79,7 +79,11 @@ def _ticks(axes: Axes, levels: pd.Series, is_banded: bool) -> None:
     every = -(-len(levels) // (_MOST_TICKS if is_banded else _MOST_LEVELS))
     names = [label(level, 20) for level in levels]
     slant: dict[str, Any] = (
-        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+        {
+            "rotation": 45 if len(names[::every]) <= _MOST_TICKS else 90,
+            "ha": "right",
+            "rotation_mode": "anchor",
+        }
         if len("".join(names)) > 40
         else {}
     )

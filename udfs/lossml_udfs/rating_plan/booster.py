@@ -1,7 +1,7 @@
 """The booster that a plan is held against: LightGBM, free to use any interaction."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,11 @@ _OBJECTIVES = {"frequency": "poisson", "severity": "gamma", "pure_premium": "twe
 
 @dataclass(frozen=True)
 class Booster:
-    """`numbers` has the code for missing of each feature that is a number."""
+    """`numbers` has what each code of the other features stands for: a rank, or coordinates."""
 
     response: Response
-    features: Sequence[str]
-    numbers: dict[str, int]
+    levels: Sequence[str]
+    numbers: Mapping[str, Floats]
     offsets: Sequence[Layer]
     trees: str = ""
 
@@ -38,7 +38,7 @@ class Booster:
         # Its sums depend on the order of the rows, and the blocks come in any order.
         order = np.lexsort([total, weight, offset, *np.nan_to_num(x, nan=-1).T, folds])
         used = order[weight[order] > 0]
-        levels = [i for i, name in enumerate(self.features) if name not in self.numbers]
+        levels = list(range(len(self.levels)))
 
         def rows(own: Floats) -> Any:
             rate = total[own] / weight[own] / offset[own]
@@ -69,7 +69,7 @@ class Booster:
             )
             rounds = trial.best_iteration
         trees = lightgbm.train(settings, rows(used), rounds).model_to_string()
-        return Booster(self.response, self.features, self.numbers, self.offsets, trees)
+        return replace(self, trees=trees)
 
     def log_rate(self, block: Block) -> Floats:
         import lightgbm
@@ -83,9 +83,10 @@ class Booster:
         return log_rate(self.offsets, block, self.response.takes_offset)
 
     def _inputs(self, block: Block) -> Floats:
-        x = np.column_stack([block.codes[name] for name in self.features]).astype(np.float32)
-        x[x == [self.numbers.get(name, -1) for name in self.features]] = np.nan
-        return x
+        numbers = [own[block.codes[name]] for name, own in self.numbers.items()]
+        return np.column_stack([*(block.codes[name] for name in self.levels), *numbers]).astype(
+            "f4"
+        )
 
 
 def fit_each(blocks: Sequence[Block], boosters: Sequence[Booster]) -> list[Booster]:

@@ -63,14 +63,15 @@ class Design:
         return terms
 
     def glm_terms(self) -> list[Term]:
-        """A GLM as it is commonly set up: each number in ten bands, and no penalty."""
+        """A common GLM: numbers in ten bands, and a penalty only on many levels."""
         terms = []
         for name, cells in self.cells.items():
             if name in self.hand.edges and name not in self.hand.banded:
                 ends = self.experience.tenths(name)
                 cells = np.append(np.searchsorted(ends, range(len(cells) - 1)), len(ends) + 1)
             term = self._term(name, cells)
-            terms.append(replace(term, signs=np.zeros(term.width), is_penalised=False))
+            has_many = name not in self.hand.edges and term.width > _FEW_LEVELS
+            terms.append(replace(term, signs=np.zeros(term.width), is_penalised=has_many))
         return terms
 
     def fixed(self, response: str) -> list[Layer]:

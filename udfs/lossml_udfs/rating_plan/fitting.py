@@ -19,7 +19,7 @@ from lossml_udfs.rating_plan.pairs import best_pairs, residual_tables
 from lossml_udfs.rating_plan.quadratics import Expansion, Quadratic, column_spans
 from lossml_udfs.rating_plan.responses import Response
 from lossml_udfs.rating_plan.terms import INTERCEPT, Term
-from lossml_udfs.rating_plan.tuning import FREE, Choice, Choices, Lasso, Tuner
+from lossml_udfs.rating_plan.tuning import DROPPED, FREE, Choice, Choices, Lasso, Tuner
 
 _MOST_PASSES = 40
 _LONGEST_STEP = 1.5  # in any log factor
@@ -51,11 +51,16 @@ class Part:
         self._folds: list[Floats] = []
 
     def add(self, terms: Sequence[Term]) -> None:
-        places = enumerate(terms, len(self.terms))
-        self._fresh += [place for place, term in places if term.is_penalised]
+        """A dropped table of their features is tried again, since it may matter beside them."""
+        features = {name for term in terms for name in term.features}
         self.terms += terms
         self.coefficients = np.pad(self.coefficients, (0, sum(term.width for term in terms)))
-        self.choices += tuple(Choice(self.first_strength * term.is_penalised) for term in terms)
+        choices = [*self.choices, *(DROPPED if term.is_penalised else FREE for term in terms)]
+        for place, term in enumerate(self.terms):
+            if choices[place] == DROPPED and features >= set(term.features):
+                choices[place] = Choice(self.first_strength)
+                self._fresh.append(place)
+        self.choices = tuple(choices)
 
     def layers(self) -> list[Layer]:
         """Each term's log factors, the intercept first."""

@@ -12,7 +12,7 @@ from lossml_udfs.rating_plan.quadratics import Expansion
 from lossml_udfs.rating_plan.terms import Term, pair_term
 
 _MOST_CORNERS = 8
-_FURTHER_CORNER = 9.0  # the chi-square that one more must have, once a pair is beyond doubt
+_FURTHER_CORNER = 12.0  # the chi-square that one more must have, once a pair is beyond doubt
 _SWEEPS = 12
 
 

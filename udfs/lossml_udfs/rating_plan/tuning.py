@@ -17,7 +17,7 @@ _LEAST_RIDGE = 0.1  # of a claim: it keeps a level with none finite
 _SMOOTHING = 0.25  # a ridge of this times the strength squared
 _LARGE_STEP = 0.1  # in a sharp table, a log factor of this size has its penalty halved
 _STRIDE = 2**0.5
-_LEAPS = np.array([2, 1 / 2, 1 / 4])
+_LEAPS = np.array([4, 2, 1 / 2, 1 / 4])
 _WEAKEST = 0.5
 # Gains in held-out deviance, in units of the dispersion.
 _WORTH_A_CHANGE, _WORTH_SHARPNESS, _OVERFITTED = 2.0, 1.0, 3.0
