@@ -10,8 +10,8 @@ t-boost is not among the extras: pip install t-boost.
 
 import sys
 import tempfile
-import time
 
+import psutil
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -21,6 +21,12 @@ from lossml_spark.simulate.draws import Draws
 from public_books import FRENCH, deviance, textbook
 
 FEATURES = ["age", "miles", "area", "car", "colour", "height"]  # the last two are noise
+
+
+def cpu_seconds() -> float:
+    """Of this process and all below it, the JVM and its Python workers included."""
+    own = psutil.Process()
+    return sum(sum(process.cpu_times()[:4]) for process in [own, *own.children(recursive=True)])
 
 
 def on_the_textbook_split() -> None:
@@ -33,8 +39,10 @@ def on_the_textbook_split() -> None:
             {"interactions": 0, "test_share": 0},
             {},
         ):
+            started = cpu_seconds()
             seconds, _ = timed(RatingPlan(features=FRENCH, **settings).fit, path)
-            print(f"lossml, {settings or 'defaults'}: {seconds:.1f} s", flush=True)
+            busy = cpu_seconds() - started
+            print(f"{settings or 'defaults'}: {seconds:.1f} s, {busy:.0f} s of CPU", flush=True)
 
 
 def rival(order: int) -> None:
@@ -44,9 +52,9 @@ def rival(order: int) -> None:
     learning, test = textbook()
     rows = polars.from_pandas(learning[[*FRENCH, "claim_count", "exposure"]])
     model = TBoostRegressor(objective="poisson", n_bags=1, max_interaction_order=order)
-    started = time.process_time()
+    started = cpu_seconds()
     seconds, _ = timed(lambda: model.fit(rows, "claim_count", exposure="exposure"))
-    busy = time.process_time() - started
+    busy = cpu_seconds() - started
     figure = deviance(test, model.predict(polars.from_pandas(test[FRENCH])))
     print(
         f"t-boost, order {order}: {seconds:.1f} s, {busy:.0f} s of CPU, test deviance {figure:.3f}"
@@ -77,13 +85,15 @@ def simulate(spark: SparkSession, records: int) -> DataFrame:
 def on_simulated(spark: SparkSession, records: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
         simulate(spark, records).write.parquet(path := f"{folder}/records")
+        started = cpu_seconds()
         with memory_peaks() as peaks:
             seconds, model = timed(RatingPlan(features=FEATURES).fit, spark.read.parquet(path))
+        busy = cpu_seconds() - started
         scored = model.transform(spark.read.parquet(path))
         balance = F.sum(F.expr("pure_premium * exposure")) / F.sum("claim_amount")
         scoring, (row,) = timed(scored.agg(balance).collect)
     sizes = model.factors.groupby("table", sort=False)["relativity"].nunique().to_dict()
-    print(f"{records:,} records: {seconds:.1f} s, {peaks}, factors {sizes}")
+    print(f"{records:,} records: {seconds:.1f} s, {busy:.0f} s of CPU, {peaks}, factors {sizes}")
     print(
         f"  scored in {scoring:.1f} s, balance {row[0]:.9f}, warnings {model.summary.warnings}",
         flush=True,

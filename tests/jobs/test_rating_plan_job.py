@@ -57,7 +57,7 @@ def test_the_job_publishes_a_balanced_plan_and_scores_with_it(job, lossml):
     metrics = (
         warehouse.read("rating_plan_metrics").toPandas().set_index(["split", "metric", "model"])
     )
-    tested = metrics["value"]["test", "deviance"]
+    tested = metrics["value"].sort_index()["test", "deviance"]
     assert set(tested.index) == {"plan", "constant", "tariff", "glm", "booster"}
     assert tested["plan"] < min(tested["constant"], tested["tariff"])
 
