@@ -27,6 +27,8 @@ class RatingPlan(PlanSettings):
                 records, claims, settings, cache, current, edited.plan.tables if edited else ()
             )
             footing = Footing(reading.experience, settings, reading.records.table.name)
+            if edited and edited.settings.model == "frequency_severity" and not footing.has_losses:
+                raise ConfigError(f"{self.edited} is a plan of losses, and this is one of counts.")
             findings = reading.records.screening.findings
             filing = fit_plan(
                 footing, reading.hand, settings, findings, edited.plan if edited else None

@@ -1,6 +1,7 @@
 """From a book to a filing. It asks the book only for sums, and needs no session."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -28,6 +29,8 @@ def fit_plan(
     edited: Plan | None = None,
 ) -> Filing:
     """With an `edited` plan, that is the one filed, and the fitted one stands beside it."""
+    if not footing.has_losses:  # the current plan's severities are no part of a frequency
+        hand = replace(hand, current=[_of_frequency(table) for table in hand.current])
     study = Study(footing, hand, settings, findings)
     with task_cores(1):  # the driver's matrices are too small to gain from threads
         study.learn()
@@ -91,6 +94,10 @@ def _beside(
         f"The edited plan is the one published. Its deviance is {cost:+.2%} from the fitted plan's."
     )
     return filing
+
+
+def _of_frequency(table: FactorTable) -> FactorTable:
+    return FactorTable(table.axes, table.relativity / table.severity, np.ones_like(table.severity))
 
 
 def _inverse(table: FactorTable) -> FactorTable:

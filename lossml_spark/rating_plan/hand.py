@@ -60,14 +60,14 @@ def hand_and_axes(
     axes: dict[str, Axis] = {
         name: Bands(name, _with_given(name, edges.get(name, ()), given)) for name in profile.numbers
     }
-    places = {}
+    places, fitted = {}, [*profile.rated, *settings.controls]
     for name, found in profile.levels.items():
         axes[name] = Levels(name, _with_given(name, found.index, given))
         if name in settings.territories:
             places[name] = found.reindex(axes[name].examples()).to_numpy(float)
             if not np.isfinite(places[name]).all(axis=1).any():
                 raise ConfigError(f"territories: no level of {name} has both of its coordinates.")
-        elif name in profile.rated and len(found) > MOST_OWN_LEVELS:
+        elif name in fitted and len(found) > MOST_OWN_LEVELS:
             findings.warn(
                 "many_levels",
                 len(found),
@@ -76,7 +76,6 @@ def hand_and_axes(
                 "their experience: group them, or give their coordinates in territories.",
             )
     _check_fixed(profile, settings)
-    fitted = [*profile.rated, *settings.controls]
     cells = sum(len(edges[n]) if n in edges else min(len(axes[n]), MOST_OWN_LEVELS) for n in fitted)
     if cells > _MOST_CELLS:
         raise ConfigError(

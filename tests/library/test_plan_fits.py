@@ -144,6 +144,8 @@ def test_a_thin_level_is_pulled_to_the_base_or_to_the_current_plan():
     book.loc[:3, "claim_count"] = 1  # three times the book's frequency
     assert factor(fit(book, features=["area"]), "area", "island") < 1.3
     current = table(Levels("area", (*AREAS, "island")), 1.2, 1, 1, 0.7, 5, 1, 1)
+    dearer = np.array([1, 1, 1, 1, 2, 1, 1.0])  # which a plan of counts must leave out
+    current = replace(current, relativity=current.relativity * dearer, severity=dearer)
     fitted = fit(book, [current], features=["area"])
     assert factor(fitted, "area", "island") == pytest.approx(5, rel=0.3)
     assert factor(fitted, "area", "city") == pytest.approx(1.5, rel=0.1)
