@@ -1,6 +1,6 @@
 """A rating plan's whole fit, tuning included and Spark's start apart.
 
-    python benchmarks/plan_speed.py textbook    # on the textbook split's learning rows
+    python benchmarks/plan_speed.py textbook    # with the test deviance on the textbook split
     python benchmarks/plan_speed.py t-boost 2   # its rival there, with one bag, up to this order
     python benchmarks/plan_speed.py scale       # 5 and 50 million simulated records, a 4 GB heap
     python benchmarks/plan_speed.py connect     # a small book, over Spark Connect
@@ -20,7 +20,7 @@ from lossml_spark import RatingPlan, get_spark
 from lossml_spark.simulate.draws import Draws
 from public_books import FRENCH, deviance, textbook
 
-FEATURES = ["age", "miles", "area", "car", "colour", "height"]  # the last two are noise
+FEATURES = ["age", "area", "car", "height"]  # the last is noise
 
 
 def cpu_seconds() -> float:
@@ -32,17 +32,23 @@ def cpu_seconds() -> float:
 def on_the_textbook_split() -> None:
     """The first fit is the session's first work, with the JVM cold."""
     get_spark()
+    learning, test = textbook()
     with tempfile.TemporaryDirectory() as folder:
-        textbook()[0].to_parquet(path := f"{folder}/learning.parquet")
-        for settings in (
-            {"interactions": 10, "test_share": 0},
-            {"interactions": 0, "test_share": 0},
-            {},
-        ):
+        learning.to_parquet(f"{folder}/learning.parquet")
+        test.to_parquet(f"{folder}/test.parquet")
+        for interactions in (10, 0):
+            plan = RatingPlan(features=FRENCH, interactions=interactions, test_share=0)
             started = cpu_seconds()
-            seconds, _ = timed(RatingPlan(features=FRENCH, **settings).fit, path)
+            seconds, model = timed(plan.fit, f"{folder}/learning.parquet")
             busy = cpu_seconds() - started
-            print(f"{settings or 'defaults'}: {seconds:.1f} s, {busy:.0f} s of CPU", flush=True)
+            rows = model.transform(f"{folder}/test.parquet").toPandas()
+            figure = deviance(rows, rows["frequency"].to_numpy())
+            sizes = model.factors.groupby("table", sort=False)["relativity"].nunique()
+            print(f"Up to {interactions} two-way tables: {seconds:.1f} s, {busy:.0f} s of CPU")
+            print(
+                f"  test deviance {figure:.3f}, {sizes.sum()} factors: {sizes.to_dict()}",
+                flush=True,
+            )
 
 
 def rival(order: int) -> None:
@@ -66,28 +72,27 @@ def simulate(spark: SparkSession, records: int) -> DataFrame:
     book = spark.range(records).select(
         "id",
         draws.whole("age", 18, 80).alias("age"),
-        (500 * draws.whole("miles", 1, 50)).alias("miles"),
         draws.one_of("area", ["city", "town", "village", "farm"]).alias("area"),
         draws.one_of("car", ["saloon", "sports", "van"]).alias("car"),
-        draws.one_of("colour", ["black", "blue", "red", "white"]).alias("colour"),
         draws.whole("height", 150, 200).alias("height"),
         F.lit(0.25).alias("exposure"),
     )
     chance = F.expr(
-        "0.02 * IF(age <= 25, IF(car = 'sports', 3.6, 1.8), 1) * IF(area = 'city', 1.5, 1) "
-        "* IF(miles > 15000, 1.3, 1)"
+        "0.02 * IF(age <= 25, IF(car = 'sports', 3.6, 1.8), 1) * IF(area = 'city', 1.5, 1)"
     )
     amount = -F.log(draws.uniform("amount")) * F.expr("IF(car = 'van', 1500, 1000)")
     claim = F.when(draws.uniform("claim") < chance, amount).otherwise(0.0)
     return book.withColumn("claim_amount", claim).withColumnRenamed("id", "policy_id")
 
 
-def on_simulated(spark: SparkSession, records: int) -> float:
+def on_simulated(spark: SparkSession, records: int, compare: bool = False) -> float:
+    """The booster's time does not grow, so it would flatter the growth."""
+    plan = RatingPlan(features=FEATURES, compare=compare)
     with tempfile.TemporaryDirectory() as folder:
         simulate(spark, records).write.parquet(path := f"{folder}/records")
         started = cpu_seconds()
         with memory_peaks() as peaks:
-            seconds, model = timed(RatingPlan(features=FEATURES).fit, spark.read.parquet(path))
+            seconds, model = timed(plan.fit, spark.read.parquet(path))
         busy = cpu_seconds() - started
         scored = model.transform(spark.read.parquet(path))
         balance = F.sum(F.expr("pure_premium * exposure")) / F.sum("claim_amount")
@@ -112,4 +117,4 @@ if __name__ == "__main__":
         )
         print(f"Growth from 5 to 50 million: {large / small:.1f} x")
     if "connect" in sys.argv:
-        on_simulated(SparkSession.builder.remote("local[2]").getOrCreate(), 300_000)
+        on_simulated(SparkSession.builder.remote("local[2]").getOrCreate(), 300_000, compare=True)
