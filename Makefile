@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test deployments lint install
+.PHONY: demo test deployments lowest lint install
 
 demo: install
 	$(BIN)/lossml demo
@@ -10,8 +10,16 @@ test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 deployments: install
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[connect]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[deployments]'
 	$(BIN)/pytest tests/deployments
+
+# The tests, in an environment of the lowest versions that pyproject.toml allows.
+lowest: install
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[premium,reserving]'
+	$(BIN)/uv pip install --quiet --python .venv-lowest hypothesis pytest pytest-xdist
+	.venv-lowest/bin/pytest --numprocesses 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .

@@ -23,7 +23,7 @@ from lossml_spark.core.frames import col
 from lossml_spark.core.versions import package_version
 from lossml_spark.exposure.refresh import WORKING_TABLES
 from lossml_spark.sources.table import Table
-from lossml_spark.storage.paths import writing_file
+from lossml_spark.storage.paths import Place, as_place, is_on_driver, locate, writing_file
 from lossml_spark.warehouse.retention import KEEP_DAYS
 
 app = typer.Typer(
@@ -34,10 +34,10 @@ app = typer.Typer(
 )
 
 _CONFIG = typer.Option("--config", help="The TOML configuration file.")
-Config = Annotated[Path, _CONFIG]
-OptionalConfig = Annotated[Path | None, _CONFIG]
+Config = Annotated[str, _CONFIG]
+OptionalConfig = Annotated[str | None, _CONFIG]
 Location = Annotated[
-    str | None, typer.Option("--warehouse", help="A folder or catalog schema. Default: ./warehouse")
+    str | None, typer.Option("--warehouse", help="A folder, URI or schema. Default: ./warehouse")
 ]
 Changes = Annotated[
     list[str] | None, typer.Option("--set", help="Change a setting: section.key=value")
@@ -77,44 +77,50 @@ def _run(
     _point_to(warehouse)
 
 
+def _place(given: str | None) -> Place | None:
+    return as_place(given) if given else None
+
+
 def _point_to(warehouse: Warehouse) -> None:
     say(f"To see a table: lossml show TABLE --warehouse {shlex.quote(warehouse.location)}")
 
 
 @app.command()
 def demo(
-    warehouse: Annotated[Path, typer.Option(help="The folder to write to.")] = Path(
-        "demo-warehouse"
-    ),
+    warehouse: Annotated[str, typer.Option(help="The folder to write to.")] = "demo-warehouse",
     delta_jars: DeltaJars = False,
 ) -> None:
     """Run every job on a simulated insurer, and write the report."""
-    store = open_warehouse(Configuration(spark=SMALL_DATA), str(warehouse.absolute()), delta_jars)
+    store = open_warehouse(Configuration(spark=SMALL_DATA), locate(warehouse), delta_jars)
     publish_report(run_demo(store), store)
     _point_to(store)
 
 
 @app.command()
 def init(
-    file: Annotated[Path, typer.Argument(help="A file of policies, claims or triangles.")],
-    claims: Annotated[Path | None, typer.Option(help="The policies' claims, if apart.")] = None,
+    file: Annotated[str, typer.Argument(help="A file of policies, claims or triangles.")],
+    claims: Annotated[str | None, typer.Option(help="The policies' claims, if apart.")] = None,
     transactions: Annotated[
-        Path | None, typer.Option(help="A ledger of the claims' payments and reserves.")
+        str | None, typer.Option(help="A ledger of the claims' payments and reserves.")
     ] = None,
-    output: Annotated[Path, typer.Option(help="The file to write.")] = Path("lossml.toml"),
+    output: Annotated[str, typer.Option(help="The file to write.")] = "lossml.toml",
     changes: Annotated[
         list[str] | None, typer.Option("--set", help="How the files were saved, as in sheet=Data")
     ] = None,
 ) -> None:
     """Look at a file, and write a commented configuration to start from."""
-    if output.exists():
+    if not isinstance(target := as_place(output), Path):
+        raise ConfigError(f"--output {output} must be a local file, for you to check and edit.")
+    if target.exists():
         raise ConfigError(f"{output} is already there: remove it, or give another --output.")
     with showing_progress("init"):
         options = as_document(changes or [])
-        text = starting_configuration(file, claims, transactions, output.parent, options)
+        text = starting_configuration(
+            as_place(file), _place(claims), _place(transactions), target.parent, options
+        )
     with writing_file(output) as draft:
         draft.write_text(text, encoding="utf-8")
-    say(f"{text}\nWrote {output}. Check it, then: lossml run --config {shlex.quote(str(output))}")
+    say(f"{text}\nWrote {output}. Check it, then: lossml run --config {shlex.quote(output)}")
 
 
 def _add_job_command(name: str, jobs: Sequence[str], purpose: str) -> None:
@@ -158,8 +164,8 @@ def score(
 
 def _from_here(name: str) -> str:
     """As a TOML string. A path on the command line is relative to the working folder."""
-    is_file = name not in MODELS and Path(name).exists()
-    return json.dumps(str(Path(name).resolve()) if is_file else name, ensure_ascii=False)
+    is_file = name not in MODELS and is_on_driver(name)
+    return json.dumps(locate(name) if is_file else name, ensure_ascii=False)
 
 
 @app.command()
@@ -191,7 +197,7 @@ def show(
 @app.command()
 def report(
     output: Annotated[
-        Path | None, typer.Option(help="The file to write. Default: the warehouse's report.html")
+        str | None, typer.Option(help="The file to write. Default: the warehouse's report.html")
     ] = None,
     run: Annotated[str | None, typer.Option(help="A run_id: the warehouse as it was then.")] = None,
     config: OptionalConfig = None,
@@ -216,7 +222,7 @@ def export(
             "--as", help="xlsx and csv are rating tables; rules and SQL are for a risk tree."
         ),
     ] = Form.json,
-    output: Annotated[Path | None, typer.Option(help="A file to write, or else print.")] = None,
+    output: Annotated[str | None, typer.Option(help="A file to write, or else print.")] = None,
     config: OptionalConfig = None,
     warehouse: Location = None,
     delta_jars: DeltaJars = False,
@@ -226,10 +232,12 @@ def export(
     For reserve_review, --as xlsx writes its exhibits.
     """
     if is_review(model, form):
-        export_exhibits(open_warehouse(load(config), warehouse, delta_jars), output)
+        export_exhibits(open_warehouse(load(config), warehouse, delta_jars), _place(output))
         return
     kind = exportable(model, form)
-    export_model(kind.load(open_warehouse(load(config), warehouse, delta_jars)), form, output)
+    export_model(
+        kind.load(open_warehouse(load(config), warehouse, delta_jars)), form, _place(output)
+    )
 
 
 @app.command()

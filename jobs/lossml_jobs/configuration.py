@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError, ValidationInfo, create_model, field_validator
+from pydantic import PrivateAttr, ValidationError, ValidationInfo, create_model, field_validator
 
 from lossml_jobs.catalogue import JOBS
 from lossml_jobs.job import Job
-from lossml_spark import ConfigError, Source
+from lossml_spark import ConfigError, InputError, Source
+from lossml_spark.core.secrets import remember_secrets
 from lossml_spark.core.settings import Settings, config_folder, explain
-from lossml_spark.storage.paths import folder_of, is_remote
+from lossml_spark.storage.paths import Place, as_place, folder_of, is_remote, locate, read_file
+from lossml_spark.warehouse.location import is_name
 
 
 class Configuration(Settings):
@@ -24,32 +26,39 @@ class Configuration(Settings):
     spark: dict[str, str] = {}
     strict: bool = False
 
+    _folder: Place = PrivateAttr(Path())
+
+    def model_post_init(self, context: Any) -> None:
+        self._folder = (context or {}).get("folder", Path())
+
+    @property
+    def folder(self) -> Place:
+        """What its paths are relative to."""
+        return self._folder
+
     def job(self, section: str) -> Job | None:
         return getattr(self, section, None)
 
     @field_validator("warehouse")
     @classmethod
     def _locate(cls, given: str, info: ValidationInfo) -> str:
-        return (
-            given
-            if is_remote(given)
-            else str((config_folder(info) / Path(given).expanduser()).resolve())
-        )
+        """Only a session can tell whether a bare name is a schema's."""
+        as_place(given)  # refuses a key in a URI
+        return given if is_name(given) or is_remote(given) else locate(given, config_folder(info))
 
     @field_validator("report")
     @classmethod
     def _locate_report(cls, given: bool | str, info: ValidationInfo) -> bool | str:
-        if isinstance(given, bool):
-            return given
-        if is_remote(given):
-            raise ValueError("the report must be a file that the driver can write")
-        return str((config_folder(info) / Path(given).expanduser()).resolve())
+        return given if isinstance(given, bool) else locate(given, config_folder(info))
 
     @field_validator("spark", mode="before")
     @classmethod
     def _flatten(cls, given: Any) -> Any:
         """TOML reads driver.memory as a table within a table; Spark wants spark.driver.memory."""
-        return dict(_spark_settings("", given)) if isinstance(given, dict) else given
+        if not isinstance(given, dict):
+            return given
+        remember_secrets(settings := dict(_spark_settings("", given)))
+        return settings
 
 
 _SECTIONS: dict[str, Any] = {job.section: (job | None, None) for job in JOBS}
@@ -67,7 +76,7 @@ def _spark_settings(prefix: str, table: dict[str, Any]) -> list[tuple[str, str]]
     return settings
 
 
-def load(file: Path | None, changes: Sequence[str] = (), strict: bool = False) -> Configuration:
+def load(file: Place | None, changes: Sequence[str] = (), strict: bool = False) -> Configuration:
     """Read a file, apply each `section.key=value`, and check the whole."""
     document = as_document(changes, _read(file) if file else None)
     if strict:
@@ -87,13 +96,13 @@ def as_document(changes: Sequence[str], document: dict[str, Any] | None = None) 
     return document
 
 
-def _read(file: Path) -> dict[str, Any]:
+def _read(file: Place) -> dict[str, Any]:
     try:
-        raw = file.read_bytes()
+        raw = read_file(file)
         is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         return tomllib.loads(raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
-    except OSError as error:
-        raise ConfigError(f"Cannot read {file}: {error.strerror}.") from None
+    except InputError as error:
+        raise ConfigError(str(error)) from None
     except ValueError as error:
         raise ConfigError(f"{file} is not valid TOML: {error}.") from None
 

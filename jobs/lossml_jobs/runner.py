@@ -11,6 +11,7 @@ from lossml_jobs.job import Job
 from lossml_jobs.terminal import say, show_outcome, show_warnings, showing_progress
 from lossml_spark import ConfigError, Warehouse, WarehouseBusyError, get_spark, write_report
 from lossml_spark.sources.screening import counting_rows
+from lossml_spark.warehouse.location import find_warehouse
 from lossml_spark.warehouse.run import Run
 
 DEFAULT_WAREHOUSE = "./warehouse"
@@ -25,7 +26,7 @@ def run(
     strict: bool = False,
 ) -> Warehouse:
     """Run each job that the file has a section for. `changes` are `section.key=value`."""
-    configuration = load(Path(config), changes, strict)
+    configuration = load(config, changes, strict)
     names, opened = jobs_of(configuration), open_warehouse(configuration, warehouse, False)
     run_and_report(configuration, names, opened, force)
     return opened
@@ -50,7 +51,11 @@ def open_warehouse(
 ) -> Warehouse:
     with showing_progress("lossml"):
         spark = get_spark(delta_jars=delta_jars, settings=configuration.spark)
-    return Warehouse(location or configuration.warehouse or DEFAULT_WAREHOUSE, spark)
+    if not location and configuration.warehouse:
+        return Warehouse(
+            find_warehouse(spark, configuration.warehouse, configuration.folder), spark
+        )
+    return Warehouse(location or DEFAULT_WAREHOUSE, spark)
 
 
 def jobs_of(configuration: Configuration, wanted: Sequence[str] = SECTIONS) -> list[str]:

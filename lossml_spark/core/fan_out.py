@@ -4,7 +4,9 @@ Each task is a partition of its own, so adaptive execution cannot merge heavy on
 pickled only on their way between the workers and the driver of one run.
 """
 
+import os
 import pickle
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -15,16 +17,37 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from lossml_spark.core.frames import cached
-from lossml_spark.core.session import task_cpus
+from lossml_spark.core.session import setting, task_cpus
 from lossml_udfs.threads import task_cores
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 _SCHEMA = "key long, unit long, payload binary"
+_SET_PARALLELISM = ("spark.default.parallelism", "spark.sql.leafNodeDefaultParallelism")
 
 
 def task_slots(spark: SparkSession) -> int:
     """About how many tasks can run at once."""
+    return max(1, _parallelism(spark) // task_cpus(spark))
+
+
+def sure_slots(spark: SparkSession) -> int:
+    """No more tasks than can run at once, for work whose tasks wait for each other."""
+    cpus, each = task_cpus(spark), int(setting(spark, "spark.executor.cores") or 0)
+    master = setting(spark, "spark.master") or ""
+    if local := re.fullmatch(r"local(?:\[(\d+|\*).*)?", master):
+        cores = os.cpu_count() if local[1] == "*" else int(local[1] or 1)
+        return max(1, min(cores or 1, _parallelism(spark)) // cpus)
+    # Spark's parallelism is the count of cores, unless it was set, or is its floor of two.
+    cores = _parallelism(spark)
+    if cores <= 2 or any(setting(spark, name) for name in _SET_PARALLELISM):
+        executors = int(setting(spark, "spark.executor.instances") or 1)
+        cores = min(cores, executors * (each or cpus))
+    # A task cannot take what is left over on two executors.
+    return max(1, cores // each * (each // cpus) if each else cores // cpus)
+
+
+def _parallelism(spark: SparkSession) -> int:
     return spark.range(100_000).select(F.spark_partition_id()).distinct().count()
 
 

@@ -10,8 +10,10 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from lossml_spark.core.errors import SetupError
 from lossml_udfs.arrays import Ints
 
+MOST_MESSAGE_BYTES = 127 * 2**20  # Spark Connect's 128 MB, less room for the rest of the message
 _SPARK_TYPES = {
     "b": T.BooleanType(),
     "i": T.LongType(),
@@ -59,7 +61,19 @@ def to_spark(spark: SparkSession, table: pd.DataFrame) -> DataFrame:
     schema = small_schema(table)
     if table.empty:
         return spark.createDataFrame([], schema)
+    if is_connect(spark):
+        _check_fits_a_message(table)
     return spark.createDataFrame(table.astype(object).where(table.notna(), None), schema)
+
+
+def _check_fits_a_message(table: pd.DataFrame) -> None:
+    for name, column in table.select_dtypes(object).items():
+        size = max((len(value) for value in column if isinstance(value, str)), default=0)
+        if size > MOST_MESSAGE_BYTES:
+            raise SetupError(
+                f"The {name} has {size / 2**20:.0f} MB, which is too much for one message of "
+                "Spark Connect: make it smaller, or use a classic session."
+            )
 
 
 def numbers(spark: SparkSession, name: str, values: Ints) -> DataFrame:
@@ -74,7 +88,7 @@ def lookup(values: Iterable[float], index: Column) -> Column:
     return F.expr(f"array({', '.join(f'{float(value)!r}D' for value in values)})")[index]
 
 
-def is_connect(frame: DataFrame) -> bool:
+def is_connect(frame: DataFrame | SparkSession) -> bool:
     """Whether the frame is Spark Connect's, which has no JVM for MLlib to reach into."""
     return "connect" in type(frame).__module__
 

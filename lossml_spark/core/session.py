@@ -3,20 +3,18 @@
 import atexit
 import os
 import re
-import shutil
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
 
-import pyspark
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from lossml_spark.core.errors import SetupError
 from lossml_spark.core.findings import progress
+from lossml_spark.core.machine import check_java
+from lossml_spark.core.secrets import remember_secrets
 from lossml_spark.core.versions import code_digest
 
 _OWN = "spark.lossml.ownSession"
@@ -46,6 +44,7 @@ def get_spark(
 
     `delta_jars` fetches delta-spark from Maven for a new local session.
     """
+    remember_secrets(settings or {})
     if active := SparkSession.getActiveSession():
         return active
     if "SPARK_REMOTE" in os.environ:
@@ -81,6 +80,12 @@ def on_databricks() -> bool:
     return "DATABRICKS_RUNTIME_VERSION" in os.environ
 
 
+def is_local(spark: SparkSession) -> bool:
+    """Whether the driver is the only node, on a machine that outlasts the run."""
+    master = setting(spark, "spark.master") or ""
+    return re.fullmatch(r"local(\[.*\])?", master) is not None and not on_databricks()
+
+
 def has_delta(spark: SparkSession) -> bool:
     """Whether the session itself can read and write Delta."""
     if on_databricks():
@@ -112,23 +117,6 @@ def sending_narrow_rows(spark: SparkSession) -> Iterator[None]:
         spark.conf.set(_ARROW_BYTES, _OWN_SESSION[_ARROW_BYTES])
 
 
-def check_java() -> None:
-    """Raise, with the remedy, unless a Java that this Spark can run on is installed."""
-    needed = 8 if pyspark.__version__.startswith("3.") else 17
-    remedy = f"install Java {needed} or later (such as Temurin 17) and set JAVA_HOME to it."
-    home = os.environ.get("JAVA_HOME")
-    java = shutil.which("java", path=Path(home, "bin") if home else None)
-    if java is None:
-        where = f"in JAVA_HOME ({home})" if home else "on the PATH"
-        raise SetupError(f"Spark needs Java and there is none {where}: {remedy}")
-    banner = subprocess.run([java, "-version"], capture_output=True, text=True).stderr
-    version = re.search(r'version "(?:1\.)?(\d+)', banner)
-    if version is None:
-        raise SetupError(f"Spark needs Java and {java} does not run: {remedy}")
-    if int(version[1]) < needed:
-        raise SetupError(f"Java {version[1]} is too old for Spark: {remedy}")
-
-
 def _builder(settings: Mapping[str, str]) -> SparkSession.Builder:
     return SparkSession.builder.appName("lossml").config(map=dict(settings))
 
@@ -149,6 +137,7 @@ def _start_local(delta_jars: bool, settings: Mapping[str, str]) -> SparkSession:
         "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(2**27),
         "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
         _ZONE: "UTC",
+        "spark.hadoop.fs.s3.impl": "org.apache.hadoop.fs.s3a.S3AFileSystem",
         "spark.ui.enabled": "false",
         "spark.sql.ui.explainMode": "simple",
         # Let later queries reuse the code that Spark generated for earlier ones.
@@ -162,7 +151,8 @@ def _start_local(delta_jars: bool, settings: Mapping[str, str]) -> SparkSession:
     if delta_jars:
         from delta import configure_spark_with_delta_pip
 
-        builder = configure_spark_with_delta_pip(builder)
+        others = settings.get("spark.jars.packages", "").split(",")
+        builder = configure_spark_with_delta_pip(builder, list(filter(None, others)))
     with _output_to_log() as log:
         try:
             return builder.getOrCreate()

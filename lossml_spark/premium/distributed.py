@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from lossml_spark.core.errors import ConfigError, InputError
+from lossml_spark.core.fan_out import sure_slots
 from lossml_spark.core.findings import progress
 from lossml_spark.core.frames import cached, is_connect
+from lossml_spark.core.session import is_local, setting
 from lossml_spark.premium.book import Book
 from lossml_spark.premium.on_workers import OnWorkers, Tables
 from lossml_spark.premium.settings import PremiumSettings
@@ -47,6 +49,18 @@ def check_distributable(book: Book, settings: PremiumSettings) -> None:
             f"The book has {rows:,} rows and max_worker_rows is {settings.max_worker_rows:,}, so "
             f"it must train distributed. Only glm and xgboost can; not {', '.join(unable)}. Leave "
             'those out, raise max_worker_rows, or set too_big = "sample".'
+        )
+    if "xgboost" in settings.models:
+        check_fixed_executors(book.frame.sparkSession)
+
+
+def check_fixed_executors(spark: SparkSession) -> None:
+    """XGBoost's tasks all run at once, which Spark refuses where executors come and go."""
+    is_dynamic = (setting(spark, "spark.dynamicAllocation.enabled") or "").lower() == "true"
+    if is_dynamic and not is_local(spark):
+        raise ConfigError(
+            "Distributed XGBoost cannot run under dynamic allocation: turn off "
+            'spark.dynamicAllocation.enabled, leave xgboost out, or set too_big = "sample".'
         )
 
 
@@ -157,7 +171,7 @@ class Distributed(OnWorkers):
                 **length,
                 weight_col="weight",
                 feature_types=types,
-                num_workers=self._slots,
+                num_workers=sure_slots(rows.sparkSession),
                 verbose=False,
             )
             return learner.fit(rows).get_booster()

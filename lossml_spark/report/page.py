@@ -19,7 +19,7 @@ from lossml_spark.report import movement
 from lossml_spark.report.results import Results, of_run
 from lossml_spark.report.section import Section, section_of
 from lossml_spark.storage.names import is_path
-from lossml_spark.storage.paths import is_remote, writing_file
+from lossml_spark.storage.paths import Place, as_place, is_on_driver, locate, writing_file
 from lossml_spark.warehouse.log import CLEAN, Entry, as_input, complete_by_job, expired
 from lossml_spark.warehouse.warehouse import Warehouse
 
@@ -44,10 +44,10 @@ def write_report(
     *,
     title: str | None = None,
     run_id: str | None = None,
-) -> Path:
+) -> Place:
     """Write the page for each job's last complete run, or as things stood when `run_id` ended.
 
-    By default it is `report.html`, in the warehouse where that is a local folder.
+    `path` may be a URI. By default it is `report.html`, in the warehouse if the driver has that.
     """
     from jinja2 import Environment, StrictUndefined
 
@@ -71,9 +71,9 @@ def write_report(
         sections=[_section(warehouse, runs[job], entries) for job in order],
         settings=movement.flattened,
     )
-    is_local = is_path(warehouse.location) and not is_remote(warehouse.location)
+    is_local = is_path(warehouse.location) and is_on_driver(warehouse.location)
     name = f"report-{run_id}.html" if run_id else "report.html"
-    target = Path(path or Path(warehouse.location if is_local else ".", name)).resolve()
+    target = as_place(locate(path or Path(warehouse.location if is_local else ".", name)))
     with writing_file(target) as draft:
         draft.write_text(page, encoding="utf-8")
     return target

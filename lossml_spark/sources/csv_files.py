@@ -4,8 +4,11 @@ import gzip
 import re
 import unicodedata
 import zlib
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import pandas as pd
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -18,18 +21,26 @@ from lossml_spark.sources.cells import PADDING, Cells
 from lossml_spark.sources.header import FIRST_ROWS, find_delimiter, find_header, split
 from lossml_spark.sources.options import FileOptions
 from lossml_spark.sources.table import MALFORMED, Table
-from lossml_spark.storage.paths import files_under, has_plain_subfolders, is_remote, spark_path
+from lossml_spark.storage.listing import must_recurse
+from lossml_spark.storage.paths import (
+    Place,
+    files_under,
+    is_on_driver,
+    name_of,
+    read_file,
+    spark_path,
+)
 
 _HEAD_BYTES = 2**17  # the longest field that Python's csv module takes
 
 
 def read_csv(spark: SparkSession, path: str, options: FileOptions) -> Cells:
-    name, place, heads = Path(path).name, spark_path(path), _heads(spark, path)
+    name, place, heads = name_of(path), spark_path(path), _heads(spark, path)
     marks = {encodings.marked_encoding(head) for head in heads}
     if len(marks) > 1 and any(map(encodings.is_wide, marks)):
         raise InputError(f"The files of {path} do not all have the same encoding.")
     encoding, multiline = next(filter(None, marks), options.encoding), True
-    nested, findings = has_plain_subfolders(path), Findings()
+    nested, findings = must_recurse(spark, path), Findings()
     if encoding is None or not encodings.is_wide(encoding):
         lines = spark.read.text(place, recursiveFileLookup=nested)
         encoding, multiline = encodings.survey(name, lines, encoding)
@@ -65,22 +76,22 @@ def read_csv(spark: SparkSession, path: str, options: FileOptions) -> Cells:
     return Cells(Table(name, rows, findings), delimiter)
 
 
-def read_small_csv(file: Path) -> list[dict[str, str]]:
+def read_small_csv(file: Place) -> list[dict[str, str]]:
     """A file of settings that are numbers, as text, with no need of Spark."""
-    if not file.is_file():
+    if isinstance(file, Path) and not file.is_file():
         raise InputError(f"There is no file at {file}.")
-    raw = file.read_bytes()
+    name, raw = name_of(file), read_file(file)
     try:
         text = raw.decode(encodings.marked_encoding(raw) or "utf-8").lstrip("\ufeff")
     except UnicodeDecodeError:
         text = raw.decode(encodings.WESTERN, "replace")
     lines = split(text, find_delimiter(text), None)
-    names, above = find_header(file.name, lines, None)
+    names, above = find_header(name, lines, None)
     rows = [[cell.strip() for cell in line] for line in lines[len(above) :]]
     for row in filter(any, rows):
         if len(row) != len(names):
             shown = ",".join(row)
-            raise InputError(f"{file.name}: the row {shown!r} does not have {len(names)} fields.")
+            raise InputError(f"{name}: the row {shown!r} does not have {len(names)} fields.")
     return [dict(zip(names, map(_with_point, row), strict=True)) for row in filter(any, rows)]
 
 
@@ -91,10 +102,9 @@ def _with_point(cell: str) -> str:
 
 
 def _heads(spark: SparkSession, path: str) -> list[bytes]:
-    """The first bytes of each file or, where only Spark can list them, of one."""
-    if is_remote(path):
-        lines = spark.read.text(path, lineSep="\n").select(F.col("value").cast("binary"))
-        return [b"\n".join(line for (line,) in lines.take(FIRST_ROWS))[:_HEAD_BYTES]]
+    """The first bytes of each file."""
+    if not is_on_driver(path):
+        return _heads_by_spark(spark, path) or [b""]
     heads = []
     for file in files_under(path):
         try:
@@ -103,3 +113,28 @@ def _heads(spark: SparkSession, path: str) -> list[bytes]:
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{file.name} cannot be read: {error}.") from None
     return [head for head in heads if head] or [b""]
+
+
+def _heads_by_spark(spark: SparkSession, path: str) -> list[bytes]:
+    """One job for any number of files: a file's first block is one task's, and comes in order."""
+    most_rows, most_bytes = FIRST_ROWS, _HEAD_BYTES
+
+    def first_lines(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        heads: dict[str, bytes] = {}
+        taken: Counter[str] = Counter()
+        for batch in batches:
+            for file, lines in batch.groupby("file")["line"]:
+                wanted = lines.head(most_rows - taken[file])
+                taken[file] += len(wanted)
+                more = b"".join(line + b"\n" for line in wanted)
+                heads[file] = (heads.get(file, b"") + more)[:most_bytes]
+        if heads:
+            yield pd.DataFrame({"file": list(heads), "head": list(heads.values())})
+
+    lines = spark.read.text(path, lineSep="\n", recursiveFileLookup=True)
+    firsts = lines.where("_metadata.file_block_start = 0").select(
+        F.col("_metadata.file_path").alias("file"),
+        F.substring(F.col("value").cast("binary"), 1, most_bytes).alias("line"),
+    )
+    found = firsts.mapInPandas(first_lines, "file string, head binary").collect()
+    return [bytes(head) for _, head in sorted(found)]

@@ -4,14 +4,13 @@ import hashlib
 import re
 from pathlib import Path
 
-from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
-from pyspark.sql import functions as F
 
 from lossml_spark.core.frames import quote
-from lossml_spark.sources.source import Source, format_of
+from lossml_spark.sources.source import Source, delta_place, format_of
 from lossml_spark.storage.delta import delta_access
-from lossml_spark.storage.paths import files_under, is_remote
+from lossml_spark.storage.listing import listed_by_spark
+from lossml_spark.storage.paths import files_under, is_on_driver, read_file
 
 # Up to this size the contents decide, so a file exported again as it was is the same.
 _READ_UP_TO_BYTES = 2**29
@@ -32,12 +31,17 @@ def fingerprint(spark: SparkSession, source: Source) -> str | None:
             return None
         name = ".".join(quote(part.strip("`")) for part in source.name.split("."))
         return delta_access(spark).stamp(name)
-    if format_of(source) == "delta":
-        return delta_access(spark).stamp(source.path)
-    return _of_remote_files(spark, source.path) if is_remote(source.path) else of_files(source.path)
+    if format_of(spark, source) == "delta":
+        return delta_access(spark).stamp(delta_place(spark, source.path))
+    if is_on_driver(source.path):
+        return of_files(source.path)
+    return _digest(repr(list(map(tuple, listed_by_spark(spark, source.path) or []))).encode())
 
 
 def of_files(path: str) -> str:
+    """Of the driver's files, or of one small file anywhere."""
+    if not is_on_driver(path):
+        return _digest(read_file(path))
     files, digest = files_under(path), hashlib.sha256()
     is_small = sum(file.stat().st_size for file in files) <= _READ_UP_TO_BYTES
     for file in files:
@@ -52,10 +56,5 @@ def _contents(file: Path) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
-def _of_remote_files(spark: SparkSession, path: str) -> str | None:
-    try:
-        listing = spark.read.format("binaryFile").load(path, recursiveFileLookup=True)
-        files = listing.select("path", "length", F.unix_millis("modificationTime")).collect()
-    except PySparkException:  # reading it will say what is wrong
-        return None
-    return f"files {hashlib.sha256(repr(sorted(map(tuple, files))).encode()).hexdigest()[:16]}"
+def _digest(content: bytes) -> str:
+    return f"files {hashlib.sha256(content).hexdigest()[:16]}"

@@ -14,7 +14,7 @@ from lossml_spark.core.errors import ConfigError, InputError, first_line
 from lossml_spark.core.findings import Findings, progress
 from lossml_spark.core.formatting import counted, in_words, listing
 from lossml_spark.core.frames import col
-from lossml_spark.core.session import get_spark
+from lossml_spark.core.session import get_spark, has_delta
 from lossml_spark.core.settings import Names, config_folder
 from lossml_spark.sources.column_types import typed
 from lossml_spark.sources.csv_files import read_csv
@@ -23,7 +23,17 @@ from lossml_spark.sources.refining import check_control_totals, refine
 from lossml_spark.sources.table import Table
 from lossml_spark.sources.workbooks import read_workbook
 from lossml_spark.storage.delta import delta_access
-from lossml_spark.storage.paths import files_under, has_plain_subfolders, is_remote, spark_path
+from lossml_spark.storage.listing import file_names, has_delta_log, must_recurse
+from lossml_spark.storage.paths import (
+    Place,
+    driver_uri,
+    is_on_driver,
+    is_remote,
+    locate,
+    name_of,
+    spark_path,
+    suffix_of,
+)
 
 _FORMATS = {
     ".csv": "csv",
@@ -64,8 +74,8 @@ class Source(FileOptions):
         if isinstance(given, str | Path):
             given = {"path": given}
         path = given.get("path") if isinstance(given, dict) else None
-        if isinstance(path, str | Path) and not is_remote(str(path)):
-            return {**given, "path": str((folder / Path(path).expanduser()).resolve())}
+        if isinstance(path, str | Path):
+            return {**given, "path": _located(path, folder)}
         return given
 
     @model_validator(mode="after")
@@ -83,7 +93,7 @@ class Source(FileOptions):
 
     @property
     def name(self) -> str:
-        return self.table or Path(self.path or "").name
+        return self.table or name_of(self.path or "")
 
 
 Input = DataFrame | Source | Table | str | Path
@@ -115,34 +125,47 @@ def open_table(
         raise InputError(f"{source.name}: {first_line(error)}") from None
 
 
-def _is_table_name(text: str, folder: Path) -> bool:
-    path = folder / text
-    is_file_name = path.suffix.lower() in {*_FORMATS, ".gz", ".xls", ".json"}
-    return not (is_file_name or "/" in text or "\\" in text or path.exists())
+def _located(given: Place, folder: Place) -> str:
+    """A file: URI that the driver lacks stays one, or the default filesystem would be tried."""
+    path = locate(given, folder)
+    if is_remote(str(given)) and not is_remote(path) and not is_on_driver(path):
+        return driver_uri(Path(path))
+    return path
 
 
-def format_of(source: Source) -> str:
+def _is_table_name(text: str, folder: Place) -> bool:
+    if suffix_of(text) in {*_FORMATS, ".gz", ".xls", ".json"} or "/" in text or "\\" in text:
+        return False
+    return not (isinstance(folder, Path) and (folder / text).exists())
+
+
+def format_of(spark: SparkSession, source: Source) -> str:
     path, declared = source.path or "", source.format
-    if not is_remote(path) and not files_under(path):
+    if has_delta_log(spark, path):  # whatever is declared, since its files also hold old rows
+        return "delta"
+    if not (files := file_names(spark, path)):
         raise InputError(f"There is no file at {path}.")
     if declared:
         return declared
-    if Path(path, "_delta_log").is_dir():
-        return "delta"
-    for name in [path] if is_remote(path) else map(str, files_under(path)):
-        if found := _FORMATS.get(Path(name.lower().removesuffix(".gz")).suffix):
+    for name in files:
+        if found := _FORMATS.get(suffix_of(name.lower().removesuffix(".gz"))):
             return found
-    if Path(path).suffix.lower() in (".xls", ".xlsb", ".ods"):
+    if suffix_of(path) in (".xls", ".xlsb", ".ods"):
         raise InputError(f"{source.name} is not xlsx: save it as an Excel workbook or as CSV.")
     raise InputError(
         f'Cannot tell the format of {path}: set format to "csv", "xlsx", "parquet" or "delta".'
     )
 
 
+def delta_place(spark: SparkSession, path: str) -> str:
+    """A source's Delta table, as this session's way to Delta takes it."""
+    return driver_uri(Path(path)) if is_on_driver(path) and has_delta(spark) else path
+
+
 def _read(
     spark: SparkSession, source: Source, text: Iterable[str], needs: Collection[str]
 ) -> Table:
-    kind = source.path and format_of(source)
+    kind = source.path and format_of(spark, source)
     if source.path and kind == "csv":
         return typed(read_csv(spark, source.path, source), source, text, _parsed(source))
     if source.path and kind == "xlsx":
@@ -150,7 +173,7 @@ def _read(
         return typed(cells, source, text, _parsed(source))
     if given := [name for name in FileOptions.model_fields if getattr(source, name)]:
         raise ConfigError(f"{source.name}: {given[0]} is only for CSV files and workbooks.")
-    return Table(source.name, _read_typed(spark, source))
+    return Table(source.name, _read_typed(spark, source, kind))
 
 
 def _parsed(source: Source) -> list[str]:
@@ -159,18 +182,17 @@ def _parsed(source: Source) -> list[str]:
     return ["".join(name) for name in re.findall(calls, source.sql)]
 
 
-def _read_typed(spark: SparkSession, source: Source) -> DataFrame:
+def _read_typed(spark: SparkSession, source: Source, kind: str | None) -> DataFrame:
     if source.path is None:
         if not spark.catalog.tableExists(source.name):
             raise InputError(f"There is no file and no catalog table named {source.name!r}.")
         return spark.table(source.name)
-    if format_of(source) == "delta":
-        return delta_access(spark).read(source.path)
+    if kind == "delta":
+        return delta_access(spark).read(delta_place(spark, source.path))
+    nested = must_recurse(spark, source.path)
     try:
         frame = spark.read.parquet(
-            spark_path(source.path),
-            mergeSchema=True,
-            recursiveFileLookup=has_plain_subfolders(source.path),
+            spark_path(source.path), mergeSchema=True, recursiveFileLookup=nested
         )
         _ = frame.schema  # Spark Connect has not looked until now
     except Exception as error:  # a bad footer arrives as a bare Java exception

@@ -7,7 +7,6 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from datetime import datetime, time
 from itertools import islice
-from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile, ZipFile
 
@@ -22,7 +21,8 @@ from lossml_spark.sources.header import FIRST_ROWS, find_header
 from lossml_spark.sources.options import FileOptions
 from lossml_spark.sources.spelled_numbers import LIKE_THOUSANDS, PATTERNS
 from lossml_spark.sources.table import Table, plain_name
-from lossml_spark.storage.paths import files_under, is_remote
+from lossml_spark.storage.listing import binary_files
+from lossml_spark.storage.paths import files_under, is_on_driver, name_of
 
 MOST_CELLS = 50_000_000
 _MOST_BYTES = 2**32  # unpacked
@@ -38,11 +38,11 @@ def read_workbook(
     spark: SparkSession, path: str, options: FileOptions, needs: Collection[str]
 ) -> Cells:
     """Of several sheets, the only one with the columns that the job `needs` is taken."""
-    name = Path(path).name + (f" [{options.sheet}]" if options.sheet else "")
-    if is_remote(path):
-        files = [row[0] for row in spark.read.format("binaryFile").load(path)[["content"]].take(2)]
-    else:
+    name = name_of(path) + (f" [{options.sheet}]" if options.sheet else "")
+    if is_on_driver(path):
         files = [file.read_bytes() for file in files_under(path)[:2]]
+    else:
+        files = [row["content"] for row in binary_files(spark, path).take(2)]
     if len(files) != 1:
         raise InputError(f"{path} must be one workbook.")
     try:

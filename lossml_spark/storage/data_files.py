@@ -14,6 +14,7 @@ from pyspark.sql import types as T
 
 from lossml_spark.core.errors import SetupError
 from lossml_spark.core.fan_out import fan_out
+from lossml_spark.storage.paths import driver_uri
 from lossml_udfs.arrays import Ints
 from lossml_udfs.parquet import copy_without
 
@@ -30,7 +31,7 @@ def write(frame: DataFrame, table: Path) -> list[Path]:
     """Have executors write the rows."""
     staging = table / f"_staging-{uuid.uuid4().hex}"
     try:
-        frame.write.parquet(str(staging))
+        frame.write.parquet(driver_uri(staging))
         if not (staging / "_SUCCESS").exists() and not any(staging.glob("*.parquet")):
             raise SetupError(
                 f"The driver cannot see the files written to {table}: use delta-spark."

@@ -21,6 +21,15 @@ class DeltaAccess(Protocol):
     def stamp(self, place: str) -> str | None:
         """Text that names the latest commit, even in a table that was dropped and made again."""
 
+    def is_foreign(self, place: str) -> bool:
+        """Whether there is a table, a view or a folder of files here that lossml did not make."""
+
+    def lacks_retention(self, place: str) -> bool:
+        """Whether there is a table whose old versions Delta itself may let go."""
+
+    def retain(self, place: str) -> None:
+        """Have Delta keep every version."""
+
     def read(self, place: str, version: int | None = None) -> DataFrame: ...
 
     def fetch(self, place: str, version: int | None = None) -> pd.DataFrame:

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from typing import Literal
 
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lossml_spark.core.frames import col
+from lossml_spark.core.frames import col, numbers
+from lossml_udfs.arrays import Ints
 
 Mode = Literal["append", "overwrite"]
 STALE = "_stale"  # the one column of a merge's stale keys
@@ -58,3 +60,9 @@ def given_names(stored: T.StructType) -> list[str]:
 
 def as_given(frame: DataFrame) -> DataFrame:
     return frame.toDF(*given_names(frame.schema))
+
+
+def merged(old: DataFrame, key: Sequence[str], stale: Ints, rows: DataFrame) -> DataFrame:
+    """The whole of what a merge leaves."""
+    is_stale = F.xxhash64(*map(col, key)) == F.col(STALE)
+    return old.join(numbers(old.sparkSession, STALE, stale), is_stale, "anti").unionByName(rows)

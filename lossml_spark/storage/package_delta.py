@@ -1,10 +1,10 @@
 """Delta with no JARs: Spark reads and writes the Parquet files, and `deltalake` keeps the log."""
 
 import json
-import uuid
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
@@ -13,24 +13,23 @@ import pandas as pd
 import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lossml_spark.core.errors import InputError, SetupError, WarehouseBusyError
-from lossml_spark.core.frames import col, numbers, small_schema
+from lossml_spark.core.frames import col, small_schema
 from lossml_spark.storage import data_files
+from lossml_spark.storage.commits import KEEP_EVERY_VERSION, RECENT, Commit, made_by_lossml, new_tag
 from lossml_spark.storage.names import (
-    STALE,
     Mode,
     as_given,
     given_names,
     is_path,
+    merged,
     storable,
     stored_names,
     stored_schema,
 )
-from lossml_spark.storage.paths import is_remote, spark_path
-from lossml_spark.storage.spark_delta import KEEP_EVERY_VERSION
+from lossml_spark.storage.paths import driver_uri, files_under, is_remote, spark_path
 from lossml_udfs.arrays import Ints
 
 if TYPE_CHECKING:  # a session with Delta does without the package
@@ -50,6 +49,20 @@ class PackageDelta:
         last = next(iter(_open(place).history(1)))
         return f"delta version {last['version']}, at {last['timestamp']}"
 
+    def is_foreign(self, place: str) -> bool:
+        if _exists(place):
+            return not made_by_lossml(partial(_commits, _open(place)))
+        is_begun = Path(place, "_delta_log").is_dir()  # by a write that was killed
+        return Path(place).exists() and not is_begun and bool(files_under(place))
+
+    def lacks_retention(self, place: str) -> bool:
+        if not _exists(place):
+            return False
+        return not KEEP_EVERY_VERSION.items() <= _open(place).metadata().configuration.items()
+
+    def retain(self, place: str) -> None:
+        _open(place).alter.set_table_properties(KEEP_EVERY_VERSION)
+
     def read(self, place: str, version: int | None = None) -> DataFrame:
         table = _open(place, version)
         # Such features change what the files mean, so plain Parquet would give wrong rows.
@@ -68,7 +81,7 @@ class PackageDelta:
             return as_given(self._spark.createDataFrame([], schema))
         reader = self._spark.read.schema(schema)
         if partitions:
-            reader = reader.option("basePath", place)
+            reader = reader.option("basePath", driver_uri(Path(place)))
         return as_given(reader.parquet(*map(spark_path, files)).select(*map(col, schema.names)))
 
     def fetch(self, place: str, version: int | None = None) -> pd.DataFrame:
@@ -81,6 +94,7 @@ class PackageDelta:
 
     def write(self, place: str, rows: DataFrame | pd.DataFrame, mode: Mode) -> int:
         is_new = not _exists(place)
+        Path(place, "_delta_log").mkdir(parents=True, exist_ok=True)
         if isinstance(rows, pd.DataFrame):
             schema = stored_schema(small_schema(rows))
             files = [data_files.write_small(rows, schema, Path(place))]
@@ -92,9 +106,7 @@ class PackageDelta:
     def merge(self, place: str, base: int, key: Sequence[str], stale: Ints, rows: DataFrame) -> int:
         table = _open(place)
         if table.version() != base or not (files := _files(place, table)):
-            is_stale = F.xxhash64(*map(col, key)) == F.col(STALE)
-            kept = self.read(place, base).join(numbers(self._spark, STALE, stale), is_stale, "anti")
-            return self.write(place, kept.unionByName(rows), "overwrite")
+            return self.write(place, merged(self.read(place, base), key, stale, rows), "overwrite")
         schema = _schema(table)
         with ThreadPoolExecutor() as beside:  # the copy keeps executors busy while Spark plans
             stored = stored_names(schema, key)
@@ -109,7 +121,7 @@ class PackageDelta:
 
     def operations_since(self, place: str, version: int) -> list[str]:
         later = (table := _open(place)).version() - version
-        return [commit["operation"] for commit in table.history(later)] if later else []
+        return [commit.operation for commit in _commits(table, later)] if later > 0 else []
 
     def vacuum(self, place: str, keep: Collection[int]) -> None:
         needed = {file for v in [*keep, None] for file in _files(place, _open(place, v))}
@@ -179,7 +191,7 @@ def _commit(
     ]
     now = pd.Timestamp.now("UTC").value // 10**6
     actions += [RemoveAction(f.name, data_change=True, deletion_timestamp=now) for f in removed]
-    tag, logged = uuid.uuid4().hex, Schema.from_json(schema.json())
+    tag, logged = new_tag(), Schema.from_json(schema.json())
     tagged = CommitProperties(custom_metadata={"userMetadata": tag})
     if table is None:
         create_table_with_add_actions(
@@ -187,5 +199,11 @@ def _commit(
         )
         return 0
     table.create_write_transaction(actions, mode, logged, commit_properties=tagged)
-    commits = _open(place).history(20)
-    return next(commit["version"] for commit in commits if commit.get("userMetadata") == tag)
+    return next(commit.version for commit in _commits(_open(place), RECENT) if commit.tag == tag)
+
+
+def _commits(table: "DeltaTable", most: int | None) -> list[Commit]:
+    return [
+        Commit(own["version"], own.get("operation", ""), own.get("userMetadata"))
+        for own in table.history(most)
+    ]

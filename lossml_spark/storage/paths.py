@@ -146,32 +146,51 @@ def _cause(error: OSError) -> str:
     return (error.strerror or first_line(error)).rstrip(".")
 
 
+def is_on_driver(path: str) -> bool:
+    """Whether the driver has this file or folder, or one that this pattern matches."""
+    return not is_remote(path) and bool(_matches(path))
+
+
 def files_under(path: str) -> list[Path]:
     """The data files of a local file, folder or pattern."""
-    roots = [path] if Path(path).exists() else glob.glob(path)  # noqa: PTH207
-    found = [f for root in map(Path, roots) for f in _within(root)]
-    return sorted(f for f in found if f.is_file() and not f.name.startswith(("_", ".")))
+    found = [file for root in _matches(path) for file in _within(root)]
+    return sorted(file for file in found if file.is_file() and not _is_hidden(file.name))
+
+
+def _matches(path: str) -> list[Path]:
+    return [Path(path)] if Path(path).exists() else list(map(Path, glob.glob(path)))  # noqa: PTH207
 
 
 def _within(root: Path) -> list[Path]:
     """Spark follows links to folders, and `rglob` does not."""
-    walk = os.walk(root, followlinks=True)
-    return [Path(folder, name) for folder, _, names in walk for name in names] or [root]
+    files = []
+    for folder, inner, names in os.walk(root, followlinks=True):
+        inner[:] = [name for name in inner if not _is_hidden(name)]
+        files += [Path(folder, name) for name in names]
+    return files or [root]
 
 
-def has_plain_subfolders(path: str) -> bool:
-    """Unless told to look, Spark passes over subfolders that are not named key=value."""
-    folders = {
-        part
-        for file in files_under(path)
-        if Path(path).is_dir()
-        for part in file.relative_to(path).parts[:-1]
-    }
-    return bool(folders) and not any("=" in name for name in folders)
+def _is_hidden(name: str) -> bool:
+    """From Spark, that is."""
+    return name.startswith(".") or (name.startswith("_") and "=" not in name)
+
+
+def driver_uri(path: Path) -> str:
+    """How Spark is told of the driver's path, since its default filesystem may be another."""
+    text = path.absolute().as_posix()
+    if on_databricks() and text.startswith(("/Volumes/", "/dbfs/")):
+        return f"dbfs:{text.removeprefix('/dbfs')}"
+    return f"file://{'' if text.startswith('/') else '/'}{text}"
 
 
 def spark_path(path: str) -> str:
     """Spark reads every path as a pattern, so escape one that exists as it is written."""
-    if is_remote(path) or not Path(path).exists():
+    if not is_on_driver(path):
         return path
-    return re.sub(r"([*?\[\]{}])", r"\\\1", Path(path).as_posix())
+    uri = driver_uri(Path(path))
+    return as_pattern(uri) if Path(path).exists() else uri
+
+
+def as_pattern(path: str) -> str:
+    """The pattern that matches this path alone."""
+    return re.sub(r"([*?\[\]{}])", r"\\\1", path)

@@ -11,9 +11,9 @@ import pandas as pd
 from lossml_spark.core.errors import InputError
 from lossml_spark.core.settings import suggestion
 from lossml_spark.core.versions import FORMAT_VERSION, check_format, package_version
+from lossml_spark.warehouse.location import RUNS
 from lossml_spark.warehouse.store import TableStore
 
-RUNS = "runs"
 CLEAN = "clean"  # the job under which each cleaning is logged
 Status = Literal["complete", "failed", "skipped"]
 _JSON = ("configuration", "inputs", "outputs", "findings")
@@ -81,6 +81,8 @@ class RunLog:
         return versions[table]
 
     def _read(self) -> list[Entry]:
+        if not self._entries:
+            self._store.require_own(RUNS)
         rows = self._store.fetch(RUNS)
         check_format(rows["format_version"].max(), self._store.location)
         rows = rows.sort_values("finished_at")[list(Entry.__dataclass_fields__)]

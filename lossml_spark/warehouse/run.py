@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 from lossml_spark.core.errors import StrictError
 from lossml_spark.core.findings import Findings
 from lossml_spark.core.formatting import counted
+from lossml_spark.core.secrets import loggable
 from lossml_spark.warehouse.log import Entry, RunLog, Status, as_input
 from lossml_spark.warehouse.store import TableStore
 from lossml_udfs.arrays import Ints
@@ -36,7 +37,7 @@ class Run:
         self.pinned: Mapping[str, int] = {}
         # The job's last complete run, for this one to build on.
         self.last = log.last_complete(job)
-        self._configuration = json.loads(json.dumps(configuration))
+        self._configuration = json.loads(json.dumps(loggable(configuration)))
         self._started = datetime.now(UTC)
         self.run_id = f"{self._started:%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
 

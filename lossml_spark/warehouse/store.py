@@ -1,6 +1,5 @@
 """A warehouse's Delta tables by name and version, whichever run wrote them."""
 
-import re
 from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -8,22 +7,24 @@ from pathlib import Path
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 
-from lossml_spark.core.errors import InputError, SetupError
-from lossml_spark.core.session import has_delta
+from lossml_spark.core.errors import InputError
+from lossml_spark.core.frames import is_connect
+from lossml_spark.core.machine import check_winutils
+from lossml_spark.storage.commits import is_upkeep
 from lossml_spark.storage.delta import delta_access
 from lossml_spark.storage.names import Mode, is_path
-from lossml_spark.storage.paths import is_remote
+from lossml_spark.warehouse.location import Location, find_warehouse
 from lossml_udfs.arrays import Ints
 
 # Work in hand, which belongs to no run and outlives a failed one.
 PROGRESS = "severity_progress"
-_UPKEEP = ("OPTIMIZE", "VACUUM", "SET TBLPROPERTIES")
 
 
 class TableStore:
-    def __init__(self, spark: SparkSession, location: str | Path) -> None:
+    def __init__(self, spark: SparkSession, location: str | Path | Location) -> None:
         self.spark = spark
-        self.location = _locate(spark, location)
+        found = location if isinstance(location, Location) else find_warehouse(spark, location)
+        self.location, self._root = found
         self._delta = delta_access(spark)
 
     def read(self, table: str, version: int | None = None) -> DataFrame:
@@ -34,42 +35,46 @@ class TableStore:
         return self._delta.fetch(self._place(table), version)
 
     def write(self, table: str, rows: DataFrame | pd.DataFrame, mode: Mode) -> int:
-        return self._delta.write(self._place(table), rows, mode)
+        return self._delta.write(self._own_place(table), rows, mode)
 
     def merge(self, table: str, base: int, key: Sequence[str], stale: Ints, rows: DataFrame) -> int:
-        return self._delta.merge(self._place(table), base, key, stale, rows)
+        return self._delta.merge(self._own_place(table), base, key, stale, rows)
 
     def stamp(self, table: str) -> str | None:
         """Text that names the latest commit, or None where there is no such table."""
         return self._delta.stamp(self._place(table))
 
     def is_unchanged_since(self, table: str, version: int) -> bool:
-        since = self._delta.operations_since(self._place(table), version)
-        return all(operation.startswith(_UPKEEP) for operation in since)
+        return all(map(is_upkeep, self._delta.operations_since(self._own_place(table), version)))
+
+    def require_own(self, table: str) -> None:
+        if self._delta.is_foreign(self._place(table)):
+            raise InputError(
+                f"{self.location} has a {table} that lossml did not make, and will not touch: "
+                "rename that, or give lossml a warehouse of its own."
+            )
+
+    def keep_versions(self, table: str) -> None:
+        """A cleaning that was killed leaves Delta free to let old versions go: undo that."""
+        place = self._place(table)
+        if self._delta.lacks_retention(place) and not self._delta.is_foreign(place):
+            self._delta.retain(place)
 
     def vacuum(self, table: str, keep: Collection[int]) -> None:
-        self._delta.vacuum(self._place(table), keep)
+        """A user may have dropped the table, and may have given its name to one of their own."""
+        if self.stamp(table) and not self._delta.is_foreign(self._place(table)):
+            self.keep_versions(table)
+            self._delta.vacuum(self._place(table), keep)
 
     def writing(self) -> AbstractContextManager[None]:
         """Raise WarehouseBusyError if another writer is in the way."""
+        if not is_connect(self.spark):
+            check_winutils()
         return self._delta.writing(self.location)
 
+    def _own_place(self, table: str) -> str:
+        self.require_own(table)
+        return self._place(table)
+
     def _place(self, table: str) -> str:
-        return f"{self.location}{'/' if is_path(self.location) else '.'}{table}"
-
-
-def _locate(spark: SparkSession, location: str | Path) -> str:
-    if isinstance(location, str):
-        if is_remote(location):
-            return location.rstrip("/")
-        if re.fullmatch(r"\w+(\.\w+)?", location) and has_delta(spark):
-            if spark.catalog.databaseExists(location):
-                return location
-            if "." in location:
-                raise SetupError(
-                    f"Create the schema {location}, or write ./{location} for a folder."
-                )
-    folder = Path(location).expanduser().resolve()
-    if folder.is_file():
-        raise InputError(f"The warehouse {folder} is a file; it must be a folder.")
-    return folder.as_posix()
+        return f"{self._root}{'/' if is_path(self._root) else '.'}{table}"

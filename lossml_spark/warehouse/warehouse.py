@@ -20,6 +20,7 @@ from lossml_spark.core.errors import (
 )
 from lossml_spark.core.findings import progress
 from lossml_spark.core.session import get_spark
+from lossml_spark.warehouse.location import Location
 from lossml_spark.warehouse.log import CLEAN, RUNS, RunLog, expired
 from lossml_spark.warehouse.retention import KEEP_DAYS, expiring
 from lossml_spark.warehouse.run import Run
@@ -27,9 +28,9 @@ from lossml_spark.warehouse.store import PROGRESS, TableStore
 
 
 class Warehouse:
-    """`location` is a folder or, in a session with Delta, an existing catalog schema."""
+    """`location` is a folder or, in a session with Delta, a URI or an existing catalog schema."""
 
-    def __init__(self, location: str | Path, spark: SparkSession | None = None) -> None:
+    def __init__(self, location: str | Path | Location, spark: SparkSession | None = None) -> None:
         self.store = TableStore(spark or get_spark(), location)
         self.log = RunLog(self.store)
         self.location = self.store.location
@@ -75,6 +76,8 @@ class Warehouse:
         """Log the block as one run of a job, complete only if the block ends well."""
         run = Run(self.store, self.log, job, configuration)
         try:
+            for table in run.last.outputs if run.last else ():
+                self.store.keep_versions(table)
             yield run
         except Exception as error:
             run.status = "failed"

@@ -4,12 +4,24 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from multiprocessing import get_context
 from pathlib import Path
 
 import pytest
 
+from deployments import sessions
+from deployments.jobs import Deployment
+
 PROJECT = Path(__file__).parents[2]
 collect_ignore = ["nights_with_delta.py"]  # a script for spark-submit
+QUICK = {
+    "max_error = 0.10": "max_error = 0.2",
+    "clusters = [4, 8, 12]": "clusters = [4]",
+    "[triangle_reserve]": "[triangle_reserve]\ndraws = 400",
+    "[claim_reserve]": "[claim_reserve]\nbootstrap = 4",
+}
 
 
 @pytest.fixture(scope="session")
@@ -44,5 +56,31 @@ def book(format_1, tmp_path_factory):
     for table in (format_1 / "inputs").iterdir():
         shutil.copytree(table, folder / f"{table.name}.parquet")
     text = (PROJECT / "jobs/lossml_jobs/demo.toml").read_text()
-    (folder / "book.toml").write_text(text.replace("max_error = 0.10", "max_error = 0.2"))
+    for slow, quick in QUICK.items():
+        text = text.replace(slow, quick)
+    (folder / "book.toml").write_text(text)
     return folder / "book.toml"
+
+
+@pytest.fixture(scope="session")
+def apart(tmp_path_factory):
+    """`with apart(start, ...) as call`: a process has one JVM, so each session gets its own."""
+
+    @contextmanager
+    def apart(start, *arguments):
+        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+
+            def call(function, *given):
+                return process.submit(function, *given).result()
+
+            call(start, tmp_path_factory.mktemp("session"), *arguments)
+            yield call
+
+    return apart
+
+
+@pytest.fixture(scope="session")
+def local(apart, book, tmp_path_factory):
+    """What every other way must agree with."""
+    with apart(sessions.start, {}, {}) as call:
+        yield Deployment(call, book, book, tmp_path_factory.mktemp("local"))

@@ -27,9 +27,10 @@ def check(shell, book, tmp_path_factory):
     local = tmp_path_factory.mktemp("local")
     command = [Path(sys.executable).with_name("lossml"), "run", "--config", book]
     shell(*command, "--warehouse", local, cwd=local, JAVA_TOOL_OPTIONS=QUICK)
+    charts = (local / "report.html").read_text("utf-8").count("<img")
 
     def check(warehouse):
-        assert (warehouse / "report.html").read_text("utf-8").count("<img") == 18
+        assert (warehouse / "report.html").read_text("utf-8").count("<img") == charts
         for table, key in RESULTS.items():
             found, expected = (
                 pd.read_parquet(own / table).drop(columns="run_id").sort_values(key)

@@ -53,3 +53,12 @@ def test_the_managed_install_brings_no_spark(shell, tools, wheel, tmp_path):
     listed = shell(tools / "pip", "list", cwd=tmp_path).split()
     assert {"lossml-spark", "numpyro"} <= set(listed)
     assert not {"pyspark", "delta-spark"} & set(listed)
+
+
+def test_the_managed_install_fails_sooner_than_replace_numpy(shell, tools, wheel, tmp_path):
+    shell(tools / "pip", "install", "numpy==1.26.4", cwd=tmp_path)
+    shutil.copy(wheel, tmp_path)
+    (tmp_path / "managed-runtime.txt").write_text("arviz-stats==0.8.0")
+    with pytest.raises(AssertionError, match=r"conflict with numpy==1\.26\.4, use a later"):
+        shell("bash", PROJECT / "conf/install.sh", cwd=tmp_path, FOLDER=tmp_path, PIP=tools / "pip")
+    assert "numpy==1.26.4" in shell(tools / "pip", "freeze", cwd=tmp_path)
