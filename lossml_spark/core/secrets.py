@@ -13,7 +13,7 @@ _IN_URI = re.compile(
     r"(?i)(\b[a-z][a-z0-9]+://?)[^\s/:@]+:(?!\d+/)[^\s@]+(?=@)"
     r"|(\b[a-z][a-z0-9]+:/[^\s?]*\?)[\w-]+=[^\s'\"]*"
 )
-_ASSIGNED = re.compile(rf"(?i)([\w.-]*(?:{_SECRET_NAME})[\w.-]*=)[^\s;,]+")
+_ASSIGNED = re.compile(rf"(?i)(?<![\w.-])([\w.-]*(?:{_SECRET_NAME})[\w.-]*=)[^\s;,]+")
 _CIPHER_KEY = re.compile(
     r"""(?is)(aes_(?:de|en)crypt\s*\((?:[^,()]|\((?:[^()]|\([^()]*\))*\))+,[^'",]*['"])([^'"]+)"""
 )

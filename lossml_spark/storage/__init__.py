@@ -1,1 +1,1 @@
-"""Paths, and the two ways to Delta."""
+"""Paths and URIs, and the two ways to Delta."""

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from pyspark.sql import SparkSession
 
-from lossml_spark.core.errors import InputError
+from lossml_spark.core.errors import InputError, first_line
 from lossml_spark.core.secrets import remember_secrets
 from lossml_spark.core.session import setting
 
@@ -52,7 +52,10 @@ def _open(uri: str) -> tuple[Any, str]:
         return fs.S3FileSystem(**_s3_options(path.partition("/")[0])), path
     # Spark takes a path as it is written, where pyarrow would decode its escapes.
     root = f"{scheme}://{urlsplit(uri).netloc}"
-    store, top = fs.FileSystem.from_uri(f"{root}/")
+    try:
+        store, top = fs.FileSystem.from_uri(f"{root}/")
+    except (ValueError, NotImplementedError) as error:  # not every build has every store
+        raise InputError(f"pyarrow cannot open {uri}: {first_line(error)}") from None
     return store, top.rstrip("/") + uri.removeprefix(root).removeprefix(f"{scheme}:")
 
 

@@ -11,7 +11,6 @@ from pyspark.sql import SparkSession
 from lossml_spark.core.errors import ConfigError, InputError, SetupError
 from lossml_spark.core.frames import quote
 from lossml_spark.core.session import has_delta, is_local
-from lossml_spark.storage.delta import delta_access
 from lossml_spark.storage.listing import listed_by_spark
 from lossml_spark.storage.paths import Place, as_place, driver_uri, is_remote, locate
 
@@ -77,7 +76,7 @@ def _folder(spark: SparkSession, given: Place, within: Place) -> Location:
     place = as_place(locate(given, within))
     if isinstance(place, str):
         if has_delta(spark):
-            listed_by_spark(spark, f"{place.rstrip('/')}/{RUNS}/_none")  # says what is lacking
+            listed_by_spark(spark, f"{place.rstrip('/')}/_none")  # names a missing connector or key
         return Location(place.rstrip("/"), place.rstrip("/"))
     if place.is_file():
         raise InputError(f"The warehouse {place} is a file; it must be a folder.")
@@ -102,6 +101,7 @@ def _is_on_driver(folder: str) -> bool:
 
 
 def _has_runs(spark: SparkSession, folder: str) -> bool:
-    runs = f"{folder}/{RUNS}"
-    is_there = has_delta(spark) and listed_by_spark(spark, f"{runs}/_delta_log") is not None
-    return is_there and delta_access(spark).stamp(runs) is not None
+    try:
+        return has_delta(spark) and bool(listed_by_spark(spark, f"{folder}/{RUNS}/_delta_log"))
+    except InputError:  # a default filesystem that may not be used, as on serverless
+        return False
