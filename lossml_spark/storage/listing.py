@@ -23,20 +23,21 @@ class File(NamedTuple):
     modified: int
 
 
-def binary_files(spark: SparkSession, path: str) -> DataFrame:
-    return spark.read.format("binaryFile").load(spark_path(path), recursiveFileLookup=True)
+def binary_files(spark: SparkSession, *paths: str) -> DataFrame:
+    places = list(map(spark_path, paths))
+    return spark.read.format("binaryFile").load(places, recursiveFileLookup=True)
 
 
 def listed_by_spark(spark: SparkSession, path: str) -> list[File] | None:
     """None where there is no such file or folder."""
     try:
-        files = binary_files(spark, path)
+        files = binary_files(spark, path, path)  # of one path that is absent, Spark logs a trace
         rows = files.select("path", "length", F.unix_millis("modificationTime")).collect()
     except Exception as error:  # a filesystem's errors arrive as bare Java exceptions
         if _ABSENT.search(f"{type(error).__name__} {error}"):
             return None
         raise unreachable(path, error) from None
-    return sorted(File(*row) for row in rows)
+    return sorted({File(*row) for row in rows})
 
 
 def unreachable(path: str, error: Exception) -> Exception:

@@ -1,18 +1,22 @@
 """The ways to install and run lossml, each in processes of its own: `make deployments`."""
 
+import hashlib
 import os
 import shutil
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
 
+import pyspark
 import pytest
 
 from deployments import sessions
-from deployments.jobs import Deployment
+from deployments.jobs import Deployment, remembered
+from lossml_spark.core.versions import code_digest
 
 PROJECT = Path(__file__).parents[2]
 collect_ignore = ["nights_with_delta.py"]  # a script for spark-submit
@@ -80,7 +84,15 @@ def apart(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def local(apart, book, tmp_path_factory):
-    """What every other way must agree with."""
-    with apart(sessions.start, {}, {}) as call:
-        yield Deployment(call, book, book, tmp_path_factory.mktemp("local"))
+def locally(apart, book, tmp_path_factory, pytestconfig):
+    """`locally(job, *changes)` is what every other way must agree with."""
+    with ExitStack() as sessions_open:
+
+        @cache
+        def local():
+            call = sessions_open.enter_context(apart(sessions.start, {}, {}))
+            return Deployment(call, book, tmp_path_factory.mktemp("local"))
+
+        state = repr((code_digest(), book.read_text(), pyspark.__version__))
+        folder = pytestconfig.cache.mkdir(f"local-{hashlib.sha256(state.encode()).hexdigest()[:8]}")
+        yield remembered(lambda *given: local().run(*given), folder)

@@ -16,11 +16,14 @@ from lossml_spark import Warehouse, get_spark
 from lossml_spark.core.fan_out import fan_out
 from lossml_spark.core.frames import MOST_MESSAGE_BYTES
 from lossml_spark.core.session import SHORT_LIVED_JVM
+from lossml_spark.sources.source import open_table
 
 SMALL = {
     "spark.sql.shuffle.partitions": "2",
     "spark.driver.extraJavaOptions": SHORT_LIVED_JVM,
     "spark.databricks.delta.snapshotPartitions": "1",
+    "spark.databricks.delta.writeChecksumFile.enabled": "false",
+    "spark.sql.codegen.cache.maxEntries": "2000",
 }
 _MOST_SECONDS = 1800
 _peak = [0]
@@ -64,15 +67,8 @@ def lossml(*arguments):
     return 0
 
 
-def last_run(location, job):
-    """Its entry in the log, and the tables that it wrote."""
-    warehouse = Warehouse(location)
-    entry = warehouse.log.last_complete(job)
-    return entry, {name: warehouse.read(name, entry.run_id).toPandas() for name in entry.outputs}
-
-
-def statuses(location):
-    return [(entry.job, entry.status) for entry in Warehouse(location).log.entries()]
+def rows_in(source):
+    return open_table(source, "rows").frame.count()
 
 
 def largest_worker():

@@ -8,14 +8,22 @@ import time
 from pathlib import Path
 
 import pyspark
+import pytest
 
 from deployments import sessions
 from deployments.jobs import Deployment, assert_same
 
 
-def test_a_run_killed_with_sigkill_is_not_seen_and_the_next_one_finishes(local, book, tmp_path):
-    nightly = Deployment(local.call, book, book, tmp_path)
-    before, later = nightly.run("exposure"), "exposure.as_of=2024-12-20"
+@pytest.fixture
+def nightly(apart, book, tmp_path):
+    with apart(sessions.start, {}, {}) as call:
+        yield Deployment(call, book, tmp_path)
+
+
+def test_a_run_killed_with_sigkill_is_not_seen_and_the_next_one_finishes(
+    nightly, locally, book, tmp_path
+):
+    before, later = nightly.run("exposure"), "exposure.as_of=2024-12-29"
     commits = set(tmp_path.glob("exposure_records/_delta_log/*.json"))
     command = [sys.executable, "-c", "from lossml_jobs.cli import main; main()", "exposure"]
     command += ["--config", book, "--warehouse", tmp_path, "--set", later]
@@ -25,13 +33,13 @@ def test_a_run_killed_with_sigkill_is_not_seen_and_the_next_one_finishes(local, 
         os.killpg(run.pid, signal.SIGKILL)  # the records are committed, and the run is not
     assert run.returncode == -signal.SIGKILL
 
-    assert local.call(sessions.statuses, tmp_path) == [("exposure", "complete")]
-    assert_same(local.call(sessions.last_run, tmp_path, "exposure"), before)
-    rebuilt = Deployment(local.call, book, book, tmp_path / "rebuilt").run("exposure", later)
+    assert list(nightly.runs()["status"]) == ["complete"]
+    assert_same(nightly.result("exposure"), before)
+    rebuilt = locally("exposure", later, "exposure.incremental=false")
     assert_same(nightly.run("exposure", later), rebuilt, "exposure_records")
 
 
-def test_a_job_outlives_an_executor(apart, local, book, tmp_path):
+def test_a_job_outlives_an_executor(apart, locally, book, tmp_path):
     environment = {"SPARK_HOME": str(Path(pyspark.__file__).parent), "SPARK_SCALA_VERSION": "2.13"}
     settings = {
         "spark.master": "local-cluster[2,1,1024]",
@@ -42,11 +50,11 @@ def test_a_job_outlives_an_executor(apart, local, book, tmp_path):
         status, lost_tasks = call(sessions.lossml_losing_an_executor, "severity", *where)
         assert status == 0
         assert lost_tasks > 0
-        assert_same(call(sessions.last_run, tmp_path, "severity"), local.run("severity"))
+        assert_same(Deployment(call, book, tmp_path).result("severity"), locally("severity"))
 
 
 def test_distributed_xgboost_where_a_task_takes_two_cores(apart, book, tmp_path):
     with apart(sessions.start, {}, {"spark.task.cpus": "2"}) as call:
         changes = ["premium.models=xgboost", "premium.max_worker_rows=20000", "premium.power=1.5"]
-        entry, _ = Deployment(call, book, book, tmp_path).run("premium", *changes)
-    assert any(note.startswith("Trained across executors") for note in entry.findings["notes"])
+        fit = Deployment(call, book, tmp_path).run("premium", *changes)
+    assert any(note.startswith("Trained across executors") for note in fit.findings["notes"])

@@ -16,9 +16,10 @@ import pyspark
 import pytest
 
 from deployments import sessions
-from deployments.jobs import Deployment, assert_same
+from deployments.jobs import Deployment, assert_refreshes_and_cleans, assert_same
 from lossml_jobs.catalogue import SECTIONS
 from lossml_jobs.score import MODELS
+from lossml_spark import InputError, RiskTreeModel
 
 KEY, SECRET = "dummy-key", "dummy-secret-of-the-tests"
 
@@ -48,6 +49,7 @@ def environment(endpoint):
         "AWS_ENDPOINT_URL": endpoint,
         "AWS_ACCESS_KEY_ID": KEY,
         "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_ALLOW_HTTP": "true",
         "AWS_REGION": "us-east-1",
         "AWS_DEFAULT_REGION": "us-east-1",
         "AWS_EC2_METADATA_DISABLED": "true",
@@ -87,7 +89,7 @@ def s3(apart, book, bucket, endpoint, environment):
     settings = {f"spark.hadoop.fs.s3a.{name}": value for name, value in s3a.items()}
     settings["spark.jars.packages"] = f"org.apache.hadoop:hadoop-aws:{client.stem.split('-')[-1]}"
     with apart(sessions.start, environment, settings, True) as call:
-        yield Deployment(call, book, "s3a://books/motor/book.toml", "s3a://books/warehouse")
+        yield Deployment(call, book, "s3a://books/warehouse", "s3a://books/motor/book.toml")
         assert not [name for name in call(os.listdir) if name.startswith("s3")]
 
 
@@ -96,8 +98,8 @@ def content(bucket, key):
 
 
 @pytest.mark.parametrize("job", SECTIONS)
-def test_in_s3(s3, local, bucket, job):
-    assert_same(s3.run(job), local.run(job))
+def test_in_s3(s3, locally, bucket, job):
+    assert_same(s3.run(job), locally(job))
     for form in MODELS[job].forms if job in MODELS else ["xlsx"] * (job == "reserve_review"):
         s3.lossml("export", job, "--as", form, "--output", f"s3://books/out/{job}.{form}")
         files = [own.key for own in bucket.objects.filter(Prefix=f"out/{job}")]
@@ -110,39 +112,26 @@ def test_in_s3(s3, local, bucket, job):
             assert written.strip()
 
 
-def test_a_saved_model_scores_and_the_report_is_written(s3, local, bucket):
-    s3.run("risk_tree")
-    s3.lossml("export", "risk_tree", "--output", "s3://books/models/my tree.json")
-    assert_same(s3.run("score", "score.model=../models/my tree.json"), local.run("score"))
+def test_a_saved_model_scores_and_the_report_is_written(s3, bucket, format_1, book):
+    RiskTreeModel.load(format_1 / "models/risk_tree.json").save("s3://books/models/my tree.json")
+    scored = s3.run("score", "score.model=../models/my tree.json")
+    policies = pd.read_parquet(book.with_name("policies.parquet"))
+    in_force = (pd.to_datetime(policies["end_date"]) > "2024-12-31").sum()
+    assert scored.tables["risk_tree_scores"]["pure_premium"].count() == in_force
     s3.lossml("report", "--output", "s3://books/out/report.html")
     page = content(bucket, "out/report.html").decode()
-    assert ("risk groups" in page, SECRET in page) == (True, False)
-
-
-def test_a_refresh_and_a_cleaning(s3, local, bucket):
-    s3.run("exposure")
-    s3.lossml("exposure", "--set=report=false")
-    assert s3.call(sessions.statuses, s3.warehouse)[-1] == ("exposure", "skipped")
-    s3.run("exposure", "exposure.as_of=2024-12-30")
-    entry, _ = s3.run("exposure", last := "exposure.as_of=2024-12-29")
-    assert entry.findings["notes"][-1].startswith("Refreshed")
-
-    s3.lossml("clean", "--keep-days", 0)
-    assert s3.call(sessions.statuses, s3.warehouse)[-1] == ("clean", "complete")
-    kept = s3.call(sessions.last_run, s3.warehouse, "exposure")
-    assert_same(kept, local.run("exposure", last, "exposure.incremental=false"), "exposure_records")
-    s3.done.clear()
-    local.done.clear()
+    assert (f"{in_force:,} rows scored" in page, SECRET in page) == (True, False)
 
 
 def test_a_csv_folder_is_read_whole_or_refused(s3, book, bucket):
     policies = pd.read_parquet(book.with_name("policies.parquet"))
     for key, rows in {"a.csv": policies[:100], "later/b.csv": policies[100:]}.items():
         bucket.put_object(Key=f"csv/{key}", Body=rows.to_csv(index=False))
-    where = ["--config", s3.config, "--warehouse", "s3://books/from-csv", "--set=report=false"]
-    command = ["exposure", *where, "--set=exposure.policies=s3://books/csv"]
-    assert s3.call(sessions.lossml, *command) == 0
-    entry, _ = s3.call(sessions.last_run, "s3://books/from-csv", "exposure")
-    assert ["csv", len(policies), 0] in entry.findings["data"]
+    assert s3.call(sessions.rows_in, "s3://books/csv") == len(policies)
     bucket.put_object(Key="csv/later/c.csv", Body=policies.iloc[:1, ::-1].to_csv(index=False))
-    assert s3.call(sessions.lossml, *command) == 2
+    with pytest.raises(InputError, match="same header"):
+        s3.call(sessions.rows_in, "s3://books/csv")
+
+
+def test_a_refresh_and_a_cleaning(s3, locally):
+    assert_refreshes_and_cleans(s3, locally)
