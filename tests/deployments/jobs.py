@@ -95,6 +95,7 @@ def _comparable(table):
     table = table.drop(columns=[name for name in table if name == "run_id" or "seconds" in name])
     if "metric" in table:
         table = table[~table["metric"].astype(str).str.contains("seconds")]
-    table = table.astype(dict.fromkeys(table.select_dtypes(object), str))  # arrays do not sort
+    texts = {name: own.map(repr) for name, own in table.select_dtypes(object).items()}
+    table = table.assign(**texts)  # arrays do not sort
     order = sorted(table, key=lambda name: table[name].dtype.kind == "f")
     return table.loc[table.round(6).sort_values(order).index].reset_index(drop=True)
