@@ -3,6 +3,7 @@
 Connect itself has no RDDs, no SparkContext and no JVM, and Spark 4 is in ANSI mode already.
 """
 
+import inspect
 import re
 
 from pyspark.errors.exceptions.connect import AnalysisException
@@ -42,7 +43,9 @@ def _guard(kind, name, error, is_refused):
     allowed = getattr(kind, name)
 
     def guarded(self, *given, **named):
-        if is_refused(first := next(iter(given), "")):
+        # Databricks ships a client of its own, so what PySpark asks for itself is let through.
+        is_clients = inspect.currentframe().f_back.f_globals["__name__"].startswith("pyspark.")
+        if is_refused(first := next(iter(given), "")) and not is_clients:
             raise AnalysisException(f"[{error}] {name}({first})")
         return allowed(self, *given, **named)
 
