@@ -38,6 +38,11 @@ def col(name: str) -> Column:
     return F.col(quote(name))
 
 
+def struct_of(columns: Iterable[Column]) -> Column:
+    """`F.struct`, of which Spark 3.5 refuses an empty one."""
+    return F.struct(*(list(columns) or [F.lit(False).alias("none")]))
+
+
 def cached(frame: DataFrame, until: ExitStack) -> DataFrame:
     """Cache the frame until the stack closes, where the runtime allows caching."""
     # Spark matches caches by plan, so without a tag a rewritten file would read as its old self.

@@ -1,4 +1,5 @@
 import pandas as pd
+import pyspark
 import pytest
 from deltalake import write_deltalake
 
@@ -54,7 +55,10 @@ def test_a_line_with_the_wrong_number_of_fields_is_rejected(spark, tmp_path):
         ("a.csv", b'id,a,b\n1,"x,2\n2,y,3\n3,z,4\n', {}, "quote is never closed"),
         ("a.csv", b'id,a\n1,"x\n2,y\n3,z\n', {}, "quote is never closed"),
         ("a.csv", b"id,n\n1,2\n", {"where": "m > 1"}, "a.csv: .*`m` cannot be resolved"),
-        ("a.csv", b"id,n\n1,x\n", {"derive": {"m": "n / 2"}}, "a.csv: .*cannot be cast"),
+        pytest.param(
+            *("a.csv", b"id,n\n1,x\n", {"derive": {"m": "n / 2"}}, "a.csv: .*cannot be cast"),
+            marks=pytest.mark.skipif(pyspark.__version__ < "4", reason="Spark 3.5 is not ANSI"),
+        ),
         ("a.csv.gz", b"id,n\n1,2\n", {}, "a.csv.gz cannot be read: Not a gzipped"),
         ("a.parquet", b"not parquet", {}, "cannot be read as Parquet"),
         ("a.dat", b"1", {}, "Cannot tell the format"),
