@@ -15,8 +15,8 @@ from lossml_spark import Warehouse
 PROJECT = Path(__file__).parents[1]
 CHARTS = {
     "risk_groups": 5,
-    "severity": 7,
-    "premium": 4,
+    "severity": 10,
+    "premium": 5,
     "triangle_reserve": 2,
     "claim_reserve": 2,
     "reserve_review": 6,

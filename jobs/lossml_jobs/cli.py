@@ -218,9 +218,7 @@ def export(
     model: Annotated[str, typer.Argument(help="The job that fitted it, such as risk_tree.")],
     form: Annotated[
         Form,
-        typer.Option(
-            "--as", help="xlsx and csv are rating tables; rules and SQL are for a risk tree."
-        ),
+        typer.Option("--as", help="xlsx and csv are rating tables; SQL is for a tree or a plan."),
     ] = Form.json,
     output: Annotated[str | None, typer.Option(help="A file to write, or else print.")] = None,
     config: OptionalConfig = None,

@@ -1,7 +1,6 @@
 """The demo: simulate an insurer, write its files beside a configuration, and run that."""
 
 from importlib.resources import files
-from pathlib import Path
 
 from pyspark.sql import DataFrame, SparkSession
 
@@ -16,6 +15,7 @@ from lossml_spark.core.session import SHORT_LIVED_JVM
 from lossml_spark.simulate.histories import simulate_histories
 from lossml_spark.simulate.liability import simulate_liability
 from lossml_spark.simulate.motor import simulate_motor
+from lossml_spark.storage.paths import Place, driver_uri, inside, writing_file
 
 _POLICIES, _LIABILITY_CLAIMS, _COUNTIES, _INJURY_CLAIMS = 60_000, 49_435, 254, 20_000
 SMALL_DATA = {"spark.driver.extraJavaOptions": SHORT_LIVED_JVM, "spark.sql.shuffle.partitions": "2"}
@@ -24,7 +24,7 @@ SMALL_DATA = {"spark.driver.extraJavaOptions": SHORT_LIVED_JVM, "spark.sql.shuff
 def run_demo(warehouse: Warehouse) -> Configuration:
     """Run the jobs whose libraries are installed, and name the others."""
     with showing_progress("demo"), warehouse.store.writing():
-        config = _write_inputs(warehouse.store.spark, Path(warehouse.location, "demo-inputs"))
+        config = _write_inputs(warehouse.store.spark, inside(warehouse.location, "demo-inputs"))
     say(f"All of the demo's data is simulated. Its configuration is {config}")
     configuration, left_out = load(config), []
     for name in SECTIONS:
@@ -55,11 +55,12 @@ def simulated_tables(spark: SparkSession, share: float = 1.0) -> dict[str, DataF
     }
 
 
-def _write_inputs(spark: SparkSession, folder: Path) -> Path:
+def _write_inputs(spark: SparkSession, folder: Place) -> Place:
     """Return the path of the configuration."""
     progress("Simulating an insurer")
     for name, frame in simulated_tables(spark).items():
-        frame.write.parquet(str(folder / f"{name}.parquet"), mode="overwrite")
-    configuration = folder / "demo.toml"
-    configuration.write_bytes(files("lossml_jobs").joinpath("demo.toml").read_bytes())
+        place = inside(folder, f"{name}.parquet")
+        frame.write.parquet(place if isinstance(place, str) else driver_uri(place), "overwrite")
+    with writing_file(configuration := inside(folder, "demo.toml")) as draft:
+        draft.write_bytes(files("lossml_jobs").joinpath("demo.toml").read_bytes())
     return configuration

@@ -7,7 +7,7 @@ from lossml_jobs.score import MODELS
 from lossml_jobs.terminal import say
 from lossml_spark import ConfigError, Warehouse, write_exhibits, write_rating_tables
 from lossml_spark.reserving.review.estimator import REVIEW
-from lossml_spark.storage.paths import writing_file
+from lossml_spark.storage.paths import Place, suffix_of, writing_file
 from lossml_spark.warehouse.models import StoredModel
 
 
@@ -34,14 +34,14 @@ def is_review(job: str, form: Form) -> bool:
     return job.replace("-", "_") == REVIEW and form == Form.xlsx
 
 
-def export_exhibits(warehouse: Warehouse, output: Path | None) -> None:
+def export_exhibits(warehouse: Warehouse, output: Place | None) -> None:
     say(f"Wrote {write_exhibits(warehouse, output or f'{REVIEW}.xlsx')}.")
 
 
-def export_model(model: StoredModel, form: Form, output: Path | None) -> None:
+def export_model(model: StoredModel, form: Form, output: Place | None) -> None:
     if form in _TABLES:
         path = output or Path(f"{model.kind}.{form}")
-        if path.suffix.lower() != f".{form}":
+        if suffix_of(path) != f".{form}":
             raise ConfigError(f"--output {path} must end in .{form}.")
         say(f"Wrote {', '.join(map(str, write_rating_tables(model, path)))}.")
         return

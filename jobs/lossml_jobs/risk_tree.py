@@ -10,6 +10,7 @@ from lossml_spark import RiskTree, RiskTreeModel
 from lossml_spark.core.formatting import counted, in_words, money
 from lossml_spark.core.settings import config_folder
 from lossml_spark.risk_tree.model import SHAPING_SETTINGS
+from lossml_spark.storage.paths import locate
 from lossml_spark.warehouse.run import Run
 
 _SHOWN = ["group_id", "rule", "exposure", "claims", "frequency", "severity", "pure_premium", "fse"]
@@ -24,7 +25,7 @@ class RiskTreeJob(RiskTree, PricingJob):
     @field_validator("recalibrate")
     @classmethod
     def _locate(cls, given: Any, info: ValidationInfo) -> Any:
-        return str((config_folder(info) / given).resolve()) if isinstance(given, str) else given
+        return locate(given, config_folder(info)) if isinstance(given, str) else given
 
     @property
     def saved_model(self) -> str | None:

@@ -11,7 +11,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lossml_spark.core.errors import ConfigError
-from lossml_spark.core.frames import col
+from lossml_spark.core.frames import col, struct_of
 from lossml_spark.exposure.settings import ExposureColumns, ExposureSettings
 from lossml_spark.sources.accounts import REASON
 from lossml_spark.sources.claims import STATUSES, UNKNOWN_STATUS
@@ -102,7 +102,7 @@ def read_claims(
         table.one_key(layout.claim_id).alias("claim_id"),
         F.when(has_occurrence, table.one_key(occurrence)).alias("occurrence"),
         *(value.alias(name) for name, value in values.items()),
-        F.struct(*others).alias("others"),
+        struct_of(others).alias("others"),
         F.lit(False).alias("in_ledger"),
         table.reason(faults).alias(REASON),
         table.row().alias(ROW),

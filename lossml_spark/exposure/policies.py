@@ -4,7 +4,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lossml_spark.core.errors import InputError
-from lossml_spark.core.frames import col
+from lossml_spark.core.frames import col, struct_of
 from lossml_spark.exposure.settings import ExposureSettings
 from lossml_spark.exposure.transactions import CANCELLATIONS, FOREVER, OPENINGS, read_kind
 from lossml_spark.sources.accounts import REASON
@@ -70,7 +70,7 @@ def read_policies(table: Table, settings: ExposureSettings, features: list[str])
     return table.frame.select(
         *table.keys(columns.policy_id),
         *(value.alias(name) for name, value in values.items()),
-        F.struct(*(col(name).alias(f"f{i}") for i, name in enumerate(features))).alias("features"),
+        struct_of(col(name).alias(f"f{i}") for i, name in enumerate(features)).alias("features"),
         reason.alias(REASON),
         F.when(reason.isNotNull(), table.row()).alias(ROW),
     )

@@ -25,7 +25,7 @@ from lossml_spark.premium.on_workers import OnWorkers, Tables
 from lossml_spark.premium.settings import PremiumSettings
 from lossml_udfs.arrays import Floats
 from lossml_udfs.premium import assessment, linear, xgboost_trees
-from lossml_udfs.premium.model import MOST_ROUNDS, PATIENCE, Model
+from lossml_udfs.premium.model import MOST_ROUNDS, PATIENCE, Model, Task
 from lossml_udfs.premium.rows import Rows
 from lossml_udfs.premium.study import MODELS, Fit, Tested, tables_of
 
@@ -123,7 +123,7 @@ class Distributed(OnWorkers):
         )
         columns = (lambda x: linear.design(terms, x).toarray()) if terms else (lambda x: x)
         with ExitStack() as cache:
-            rows = cached(self._training(fit.task.repeat, test_share, columns), cache)
+            rows = cached(self._training(fit.task, test_share, columns), cache)
             totals = [F.sum("loss"), F.sum("exposure"), F.count("*"), F.count_if(F.col("loss") > 0)]
             loss, exposure, count, losses = rows.agg(*totals).collect()[0]
             mean = loss / exposure
@@ -137,15 +137,15 @@ class Distributed(OnWorkers):
             return self._xgboost(rows, fit, mean, count / losses, stop_early=test_share > 0), mean
 
     def _training(
-        self, repeat: int, test_share: float, columns: Callable[[Floats], Floats]
+        self, task: Task, test_share: float, columns: Callable[[Floats], Floats]
     ) -> DataFrame:
-        inputs = self._whole.inputs
+        inputs, repeat = self._whole.inputs, task.repeat
 
         def arrays(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for batch in batches:
                 rows = Rows.of(batch.to_pandas(), inputs)
                 if len(rows := rows[~rows.is_test(repeat, test_share)]):
-                    x = columns(rows.x)
+                    rows, x = rows.net_of_offset(task.power), columns(rows.x)
                     features = pa.ListArray.from_arrays(
                         np.arange(len(x) + 1) * x.shape[1], x.ravel()
                     )

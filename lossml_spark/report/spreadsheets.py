@@ -40,7 +40,10 @@ def write_rating_tables(model: StoredModel, path: str | Path) -> list[Place]:
     path = as_place(path)
     tables = model.rating_tables() if isinstance(model, StoredModel) else {}
     if not tables:
-        raise ConfigError("Only a risk tree and severity curves have rating tables.")
+        raise ConfigError(
+            "This has no rating tables. A risk tree, severity curves and a rating plan do, and so "
+            'does a premium model that is a GLM, a GAM or the constant: set models = ["glm"].'
+        )
     if suffix_of(path) == ".xlsx":
         with writing_file(path) as draft:
             write_workbook(tables, draft)

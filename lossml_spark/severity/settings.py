@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, mo
 from lossml_spark.core.settings import Names, Positive, Settings, as_list, config_folder, suggestion
 from lossml_spark.evaluation.splits import SplitSettings
 from lossml_spark.sources.csv_files import read_small_csv
+from lossml_spark.storage.paths import as_place, locate
 from lossml_udfs.severity.cells import Outliers
 from lossml_udfs.severity.clustering import Distance
 from lossml_udfs.severity.kernel import Shape
@@ -127,7 +128,7 @@ class Sweep(Settings):
         """A CSV file has a column for each feature and a row for each set of weights."""
         if not isinstance(given, str | Path):
             return given
-        rows = read_small_csv(config_folder(info) / given)
+        rows = read_small_csv(as_place(locate(given, config_folder(info))))
         return [{name: weight or 0 for name, weight in row.items()} for row in rows]
 
     @model_validator(mode="before")

@@ -16,6 +16,7 @@ from lossml_spark.core.settings import as_list
 from lossml_spark.sources.lookalikes import DERIVED_BY_INIT, ROLES, lookalikes, parts_of, words
 from lossml_spark.sources.source import open_table
 from lossml_spark.sources.table import DATES, DOUBT, Table
+from lossml_spark.storage.paths import Place, is_on_driver, name_of
 
 _SAMPLE_ROWS = 200_000
 _MOST_LEVELS = 200
@@ -146,8 +147,8 @@ def names_in(mapped: Iterable[Any]) -> set[str]:
     return {name for own in mapped if own for name in as_list(own)}
 
 
-def look(file: Path, folder: Path, options: Mapping[str, Any]) -> File:
-    table = open_table(Source(path=str(file), **options), file.name)
+def look(file: Place, folder: Path, options: Mapping[str, Any]) -> File:
+    table = open_table(Source(path=str(file), **options), name_of(file))
     count, sample = table.frame.count(), table.frame
     if count > _SAMPLE_ROWS:
         # Whole policies, or claims, so that what their rows show of each other is kept.
@@ -169,7 +170,9 @@ def look(file: Path, folder: Path, options: Mapping[str, Any]) -> File:
         comments.append(f"- {toml(name)}: {', '.join(examples) or 'empty'}")
     comments += table.findings.notes
     comments += [field.metadata[DOUBT] for field in table.frame.schema if DOUBT in field.metadata]
-    near = Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix()
+    near = str(file)
+    if isinstance(file, Path) and is_on_driver(near):
+        near = Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix()
     return File({"path": near, **options}, table, rows, days, comments)
 
 

@@ -10,10 +10,15 @@ from lossml_jobs.init.files import File, look
 from lossml_spark import ConfigError, InputError
 from lossml_spark.sources.options import FileOptions
 from lossml_spark.sources.workbooks import SeveralSheetsError
+from lossml_spark.storage.paths import Place
 
 
 def starting_configuration(
-    file: Path, claims: Path | None, ledger: Path | None, folder: Path, options: Mapping[str, Any]
+    file: Place,
+    claims: Place | None,
+    ledger: Place | None,
+    folder: Path,
+    options: Mapping[str, Any],
 ) -> str:
     """`folder` is where the configuration will be, and `options` say how the files were saved."""
     FileOptions(**options)
@@ -42,7 +47,7 @@ def starting_configuration(
 
 
 def _sheet(
-    file: Path, folder: Path, options: Mapping[str, Any], fits: Callable[[File], bool]
+    file: Place, folder: Path, options: Mapping[str, Any], fits: Callable[[File], bool]
 ) -> File:
     """The file or, of a workbook's several sheets, the only one that fits."""
     try:

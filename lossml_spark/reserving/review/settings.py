@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, mo
 from lossml_spark.core.settings import Names, Positive, Settings, as_list, config_folder, suggestion
 from lossml_spark.evaluation.splits import Seed
 from lossml_spark.experience.triangles.layout import PlaceColumns, TriangleLayout, When
-from lossml_spark.storage.paths import is_remote
+from lossml_spark.storage.paths import locate, read_file
 from lossml_udfs.review import ultimates
 from lossml_udfs.review.stack import PAID, REPORTED
 from lossml_udfs.review.tails import CURVE_STEPS
@@ -117,13 +117,9 @@ class ReviewSettings(Rules, TriangleLayout):
         """A file is read at once, so that the run logs what it says and not where it was."""
         if not isinstance(given, str | Path):
             return given
-        if is_remote(str(given)):
-            raise ValueError(f"{given} must be a file that the driver can read")
-        file = config_folder(info) / Path(given).expanduser()
+        content = read_file(file := locate(given, config_folder(info)))
         try:
-            document = tomllib.loads(file.read_text("utf-8-sig"))
-        except OSError as error:
-            raise ValueError(f"cannot read {file}: {error.strerror}") from None
+            document = tomllib.loads(content.decode("utf-8-sig"))
         except ValueError as error:
             raise ValueError(f"{file} is not valid TOML: {error}") from None
         if set(document) - {"selections"}:

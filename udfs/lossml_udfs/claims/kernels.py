@@ -4,15 +4,15 @@ A tree is rows of (modifier, threshold, first child, value); a leaf has no modif
 """
 
 import numpy as np
-from numba import njit
 
 from lossml_udfs.arrays import Floats, Ints
+from lossml_udfs.compiled import njit_cached
 
 SQUARED, ABSOLUTE, HUBER = range(3)
 MODIFIER, THRESHOLD, CHILD, VALUE = range(4)
 
 
-@njit(cache=True)
+@njit_cached
 def grow(
     bins: Ints,
     cells: Ints,
@@ -76,7 +76,7 @@ def grow(
     return nodes
 
 
-@njit(cache=True)
+@njit_cached
 def value_at(nodes: Floats, root: int, bins: Ints, cell: int) -> float:
     node = root
     while nodes[node, MODIFIER] >= 0:
@@ -85,14 +85,14 @@ def value_at(nodes: Floats, root: int, bins: Ints, cell: int) -> float:
     return nodes[node, VALUE]
 
 
-@njit(cache=True)
+@njit_cached
 def add_trees(nodes: Floats, roots: Ints, owners: Ints, bins: Ints, coefficients: Floats) -> None:
     for tree in range(len(roots)):
         for cell in range(len(bins)):
             coefficients[cell, owners[tree]] += value_at(nodes, roots[tree], bins, cell)
 
 
-@njit(cache=True)
+@njit_cached
 def robust_step(residual: Floats, direction: Floats, loss: int, delta: float) -> float:
     """The multiple of the direction that minimises the absolute or the Huber loss."""
     moving = direction != 0
@@ -111,7 +111,7 @@ def robust_step(residual: Floats, direction: Floats, loss: int, delta: float) ->
     return step
 
 
-@njit(cache=True)
+@njit_cached
 def _line_search(
     tree: Floats, leaf: Ints, x: Floats, residual: Floats, by_leaf: bool, loss: int, delta: float
 ) -> None:
@@ -134,7 +134,7 @@ def _line_search(
             values[node] = robust_step(residual[leaf == node], x[leaf == node], loss, delta)
 
 
-@njit(cache=True)
+@njit_cached
 def stage(
     order: Ints, columns: tuple, residual: Floats, rules: tuple, nodes: Floats, roots: Ints
 ) -> int:
@@ -169,7 +169,7 @@ def stage(
     return used
 
 
-@njit(cache=True)
+@njit_cached
 def follow(order: Ints, columns: tuple, residual: Floats, nodes: Floats, roots: Ints) -> None:
     """Apply a stage's trees to the residuals of other data."""
     starts, rows, values, places, cell_starts, cells, _, bins = columns
