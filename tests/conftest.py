@@ -20,6 +20,7 @@ def spark():
         settings={
             "spark.master": "local[2]",
             "spark.sql.shuffle.partitions": "2",
+            "spark.sql.maxPlanStringLength": "1000",  # nobody reads the plans that Spark logs
             "spark.driver.extraJavaOptions": SHORT_LIVED_JVM,
         }
     )
