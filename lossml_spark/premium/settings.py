@@ -16,7 +16,7 @@ from lossml_spark.core.settings import Names, Positive, Settings, config_folder,
 from lossml_spark.evaluation.splits import Seed
 from lossml_spark.experience.layout import OpenClaims
 from lossml_spark.sources.screening import RejectShare
-from lossml_spark.storage.paths import is_remote
+from lossml_spark.storage.paths import locate
 from lossml_spark.warehouse.models import StoredModel
 from lossml_udfs.premium.assessment import TARIFF
 from lossml_udfs.premium.study import KINDS, MODELS
@@ -46,7 +46,7 @@ class Competitor(Settings):
             return given
         if (job := str(given).replace("-", "_")) in StoredModel.kinds:
             return job
-        return given if is_remote(str(given)) else str((config_folder(info) / given).resolve())
+        return locate(given, config_folder(info))
 
     @field_serializer("model")
     def _named(self, model: str | StoredModel | None) -> str | None:
