@@ -3,7 +3,7 @@
 python benchmarks/claims.py booster     against one made of scikit-learn trees
 python benchmarks/claims.py valuation   single claims and totals, with and without their statuses
 python benchmarks/claims.py years       the same at the other valuation years; no Spark
-python benchmarks/claims.py ledger      a motor book's ledger, with and without case reserves; no Spark
+python benchmarks/claims.py ledger      a ledger, with and without case reserves; no Spark
 python benchmarks/claims.py coverage    how often the range holds what is paid; no Spark
 python benchmarks/claims.py study       by fold and on a later year
 python benchmarks/claims.py search      the study, with all 63 subsets of modifiers
@@ -144,7 +144,7 @@ def ledger() -> None:
     age = pd.to_datetime(moves["transaction_date"]).dt.year - origin[moves.index]
     years = moves.assign(age=age.to_numpy()).groupby(["claim_id", "age"])
     paid, case = (
-        own.unstack().reindex(index=claims.index, columns=range(10))  # noqa: PD010
+        own.unstack().reindex(index=claims.index, columns=range(10))
         for own in (years["paid"].sum(), years["case_reserve"].last())
     )
     paid, case = paid.fillna(0).to_numpy(), case.ffill(axis=1).fillna(0).to_numpy()
