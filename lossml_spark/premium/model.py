@@ -24,6 +24,8 @@ from lossml_udfs.premium.linear import Glm
 from lossml_udfs.premium.relativities import BASE_RATE
 from lossml_udfs.premium.study import KINDS
 
+_ROUNDING = 1e-6  # the range was found in single precision
+
 
 class PremiumModel(StoredModel):
     """`name` is the kind of model that won, or "constant" if none did.
@@ -59,8 +61,9 @@ class PremiumModel(StoredModel):
     def transform(self, policies: Input) -> DataFrame:
         """Add `pure_premium`, for one unit of exposure, and `fallback`.
 
-        `fallback` names the row's missing values and unseen levels. A GLM or a GAM also adds
-        `base_rate` and each `factor_<feature>`, whose product with any offset is the premium.
+        `fallback` names the row's missing values and unseen levels. A GLM or a GAM also names a
+        number outside its range, and adds `base_rate` and each `factor_<feature>`, whose product
+        with any offset is the premium.
         """
         table, inputs = self._open(policies), self._inputs
         table.refuse_existing(["pure_premium", "fallback"])
@@ -80,7 +83,7 @@ class PremiumModel(StoredModel):
         return table.frame.withColumns(
             {
                 "pure_premium": premium * self._rebase,
-                "fallback": fallback(table, known, self._checks(table)),
+                "fallback": fallback(table, known, self._checks(table) + self._out_of_range(table)),
                 **self._factors(table, values),
             }
         )
@@ -139,6 +142,18 @@ class PremiumModel(StoredModel):
         if offset := self.settings.columns.offset:
             positive, checks = [*positive, offset], table.number_checks(offset)
         return checks + [(table.number(name) <= 0, f"{name} is not above 0") for name in positive]
+
+    def _out_of_range(self, table: Table) -> list[Fault]:
+        terms = Glm.from_dict(self._fitted).terms if self._relativities else []
+        checks: list[Fault] = []
+        for one, feature, term in zip(self._inputs, self._features, terms, strict=False):
+            if feature.numeric:
+                ends = np.array(term.knots)[[0, -1]]
+                ends += _ROUNDING * np.abs(ends) * [-1, 1]
+                least, most = map(float, np.exp(ends) if one.log else ends)
+                is_outside = ~feature.value(table).between(least, most)
+                checks.append((is_outside, f"{one.name} is held to its training range"))
+        return checks
 
     def _state(self) -> dict[str, Any]:
         own = self._relativities

@@ -144,6 +144,14 @@ def test_a_quote_is_its_factors_times_its_offset(spark, model):
         model.transform(quotes.drop("fixed"))
 
 
+def test_a_quote_beyond_the_books_range_is_flagged(spark, records, model):
+    least, most = records.where("value > 0").selectExpr("min(value)", "max(value)").first()
+    rows = [(value, "town", 1.0) for value in (least / 2, least, most, most * 2)]
+    scored = model.transform(spark.createDataFrame(rows, ["value", "area", "fixed"])).collect()
+    held = "value is held to its training range"
+    assert [row.fallback for row in scored] == [held, None, None, held]
+
+
 def test_the_second_round_of_tuning_changes_the_best_of_the_first(model):
     trials = model.summary.tables["tuning"].query("model == 'xgboost'")
     settings = pd.DataFrame(map(json.loads, trials["setting"]))

@@ -10,7 +10,7 @@ from lossml_spark.report.canvas import BLUE, COLOURS, GREY, RED, Chart, label, n
 from lossml_spark.report.results import Results
 from lossml_spark.report.section import Section
 from lossml_udfs.premium.assessment import CONSTANT
-from lossml_udfs.premium.relativities import BASE_RATE, MISSING, PER_UNIT
+from lossml_udfs.premium.relativities import BASE_RATE, MISSING
 
 _MOST_FEATURES, _MOST_PANELS, _MOST_LEVELS = 15, 6, 8
 _MOST_COLOURS = 4
@@ -133,7 +133,7 @@ def relativities(results: Results) -> Chart | None:
         return None
     model = _chosen_or_first(results, table)
     table = table[table["model"] == model]
-    table = table[(table["feature"] != BASE_RATE) & (table["level"] != PER_UNIT)]
+    table = table[(table["feature"] != BASE_RATE) & table["exposure"].notna()]
     features = sorted(table.groupby("feature"), key=lambda pair: -_spread(pair[1]))[:_MOST_PANELS]
     figure, grid = panels(len(features), height=2.7)
     for axes, (name, own) in zip(grid, features, strict=True):

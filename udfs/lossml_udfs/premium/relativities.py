@@ -13,7 +13,8 @@ from lossml_udfs.premium import linear
 from lossml_udfs.premium.newton import weighted_square
 from lossml_udfs.premium.rows import Input, Rows
 
-BASE_RATE, MISSING, PER_UNIT = "(base rate)", "(missing)", "(per unit)"
+BASE_RATE, MISSING = "(base rate)", "(missing)"
+PER_UNIT, PER_LOG_UNIT = "(per unit)", "(per unit of its log)"
 Z_95 = 1.959963984540054
 _MOST_VALUES = 101
 
@@ -121,7 +122,8 @@ class Tabulation:
             tables.append(table if years[-1] else table[:-1])
             if term.shares is None and not self.model.smooth:
                 slope = estimates(np.array([[1 / term.deviation, 0]]), own)
-                names = {"feature": scale.input.name, "level": PER_UNIT, "is_base": False}
+                step = PER_LOG_UNIT if scale.input.log else PER_UNIT
+                names = {"feature": scale.input.name, "level": step, "is_base": False}
                 tables.append(pd.DataFrame(names | slope))
             bases.append(base)
         years, claims, _ = sums["f0"].sum(axis=1)
