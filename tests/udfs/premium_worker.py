@@ -5,8 +5,8 @@ are simulated. Fits are cut to their first steps, since later ones take no more 
 """
 
 import pickle
-import resource
 import sys
+from pathlib import Path
 
 import numpy as np
 import pyspark.worker  # noqa: F401
@@ -36,8 +36,8 @@ def peak_after(size, features):
     for name, kind in MODELS.items():
         _, setting = study.tune(Fit(name, kind.grid[-1], task), book)
         study.final(Fit(name, setting, task), book)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+    # getrusage would give the parent's peak, if that was greater.
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
 
 
 if __name__ == "__main__":

@@ -189,7 +189,7 @@ def test_the_rows_have_one_order_however_they_were_parted():
     assert first.loss @ first.x[:, 0] == pytest.approx(rows.loss @ rows.x[:, 0])
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="it has no getrusage")
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_every_model_fits_the_default_rows_in_a_worker_of_1_gb():
     """At a tenth of the size, scaled up. benchmarks/premium.py measures real workers in full."""
     rows, script = PremiumSettings().max_worker_rows, Path(__file__).with_name("premium_worker.py")
