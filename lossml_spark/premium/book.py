@@ -1,6 +1,7 @@
 """Read a book for premium models: one row for each policy and set of feature values."""
 
 import pickle
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -74,7 +75,7 @@ class Book:
                 yield _pickled(arrays.Rows.of(batch, inputs).compact())
 
         def pack(parts: pd.DataFrame) -> arrays.Rows:
-            return arrays.Rows.in_order([pickle.loads(part) for part in parts["value"]])
+            return arrays.Rows.in_order(list(map(_unpickled, parts["value"])))
 
         return share(self.sampled(most_rows).frame.mapInPandas(compact, _PICKLED), pack, cache)
 
@@ -87,10 +88,10 @@ class Book:
             yield _added(sums(arrays.Rows.of(batch, inputs)) for batch in batches if len(batch))
 
         def of_all(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-            yield _added(pickle.loads(part) for batch in batches for part in batch["value"])
+            yield _added(_unpickled(part) for batch in batches for part in batch["value"])
 
         parts = self.frame.mapInPandas(of_partition, _PICKLED)
-        return pickle.loads(parts.repartition(1).mapInPandas(of_all, _PICKLED).collect()[0][0])
+        return _unpickled(parts.repartition(1).mapInPandas(of_all, _PICKLED).collect()[0][0])
 
     def off_balance(self, load: Callable[[], Model]) -> float:
         """Losses over a model's premiums. Boosters stopped early fall short by several percent."""
@@ -107,7 +108,12 @@ class Book:
 
 
 def _pickled(value: Any) -> pd.DataFrame:
-    return pd.DataFrame({"value": [pickle.dumps(value)]})
+    """Compressed, since the worker that gathers these holds each of them twice."""
+    return pd.DataFrame({"value": [zlib.compress(pickle.dumps(value), 1)]})
+
+
+def _unpickled(value: bytes) -> Any:
+    return pickle.loads(zlib.decompress(value))
 
 
 def _added(parts: Iterable[Sums]) -> pd.DataFrame:

@@ -76,10 +76,13 @@ class Rows:
         names, draws = list(parts[0].arrays()), whole("draw")
         order = np.argsort(draws)
         if (np.diff(draws[order]) == 0).any():
-            keys = [key for name in names for key in np.atleast_2d(whole(name).T)]
-            order = np.lexsort([*keys[::-1], draws])
-            del keys
+            order = np.lexsort([np.concatenate([part.hashes() for part in parts]), draws])
         return replace(parts[0], **{name: whole(name)[order] for name in names})
+
+    def hashes(self) -> Ints:
+        """Of each row's values."""
+        values = pd.DataFrame(np.column_stack(list(self.arrays().values())))
+        return pd.util.hash_pandas_object(values, index=False).to_numpy()
 
     def arrays(self) -> dict[str, Any]:
         return {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)}
