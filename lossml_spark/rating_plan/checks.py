@@ -21,7 +21,7 @@ _BEYOND_CHANCE = 2.5
 _FEW_RISKS = 0.005
 _LOOSE_LEVEL = 0.1
 _RIVALS = {
-    "constant": "a flat rate",
+    "constant": "a rate with no features",
     "glm": "a GLM",
     "booster": "a booster",
     "tariff": "the current premium",
@@ -67,13 +67,22 @@ def check_level(findings: Findings, footing: Footing, settings: PlanSettings) ->
 
 
 def check_fit(
-    findings: Findings, footing: Footing, plan: Plan, controls: Sequence[FactorTable]
+    findings: Findings,
+    footing: Footing,
+    plan: Plan,
+    controls: Sequence[FactorTable] = (),
+    suspects: Sequence[FactorTable] = (),
 ) -> None:
     """The risks whose experience is furthest from the plan and its controls, in standard errors.
 
-    Each feature is also looked at apart from its table, which may have merged what differs.
+    It looks at the plan's tables, at the `suspects`, and at each feature apart from its table,
+    which may have merged what differs.
     """
-    tables = [*plan.tables, *(_probe(footing.experience, name) for name in footing.experience.axes)]
+    tables = [
+        *plan.tables,
+        *suspects,
+        *(_probe(footing.experience, name) for name in footing.experience.axes),
+    ]
     sums = experience_by_row(footing, replace(plan, tables=(*plan.tables, *controls)), tables)
     whole, sums, factors = sums.iloc[0], sums.iloc[1:].reset_index(drop=True), rows_of(tables)
     totals, expected = footing.totals, sums["expected"] * whole["actual"] / whole["expected"]

@@ -49,7 +49,7 @@ def fit_plan(
             # The edits alone, on the plan that has not seen the test data.
             tables = [*learned, *edited.tables, *map(_inverse, fitted.tables)]
             contenders["edited"] = footing.contender(footing.balanced(tables, LEARNING, 0.0))
-    check_fit(findings, footing, filing.plan, study.controls())
+    check_fit(findings, footing, filing.plan, study.controls(), study.constrained_pairs())
     if contenders:
         figures, lifts = compare(footing, contenders, [TEST])
         filing.add_figures("test", figures)

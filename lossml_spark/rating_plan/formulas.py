@@ -10,7 +10,7 @@ from lossml_udfs.arrays import Floats
 from lossml_udfs.rating_plan.axes import Axis, Bands
 from lossml_udfs.rating_plan.plan import Plan
 
-Text = Callable[[str], str]
+Listed = Mapping[str, Mapping[str, str]]  # by feature and level: its spellings, as SQL
 _SHORT_LIST = 24
 
 
@@ -24,20 +24,20 @@ class Renewal:
 
 
 def factor_sql(
-    axes: Sequence[Axis], factors: Floats, operands: Mapping[str, str], text: Text
+    axes: Sequence[Axis], factors: Floats, operands: Mapping[str, str], listed: Listed
 ) -> str:
     """A table's factor. An operand is null where its feature is missing."""
     if not axes or (factors == factors.flat[0]).all():
         return number(factors.flat[0])
     axis, operand = axes[0], operands[axes[0].feature]
-    *rows, missing = (factor_sql(axes[1:], row, operands, text) for row in factors)
+    *rows, missing = (factor_sql(axes[1:], row, operands, listed) for row in factors)
     if isinstance(axis, Bands):
         banded = _halved(operand, axis.edges, rows)
         return f"CASE WHEN {operand} IS NULL THEN {missing} ELSE {banded} END"
     groups: dict[str, list[str]] = {}
     for level, row in zip(axis.levels, rows, strict=False):
         if row != rows[-1]:
-            groups.setdefault(row, []).append(text(level))
+            groups.setdefault(row, []).append(listed[axis.feature][level])
     cases = [f"WHEN {operand} IN ({', '.join(own)}) THEN {row} " for row, own in groups.items()]
     return f"CASE WHEN {operand} IS NULL THEN {missing} {''.join(cases)}ELSE {rows[-1]} END"
 
@@ -53,6 +53,19 @@ def _halved(operand: str, edges: Sequence[float], rows: Sequence[str]) -> str:
         f"WHEN {operand} <= {number(e)} THEN {row} " for e, row in zip(edges, rows, strict=False)
     ]
     return f"CASE {''.join(cases)}ELSE {rows[-1]} END" if cases else rows[-1]
+
+
+def fallback_sql(operands: Mapping[str, str], listed: Listed, text: Callable[[str], str]) -> str:
+    """Names a row's first missing or unseen value."""
+    cases = []
+    for name, levels in listed.items():
+        cases.append(f"WHEN {operands[name]} IS NULL THEN {text(f'{name} is missing')} ")
+        if levels:
+            words = text(f"{name} has an unseen level")
+            cases.append(
+                f"WHEN {operands[name]} NOT IN ({', '.join(levels.values())}) THEN {words} "
+            )
+    return f"CASE {''.join(cases)}END" if cases else "NULLIF('', '')"
 
 
 def factor_names(plan: Plan) -> list[str]:

@@ -1,8 +1,10 @@
 """A fitted or edited rating plan: scoring, rebalancing and export."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -14,12 +16,20 @@ from pyspark.sql import functions as F
 from lossml_spark.core.errors import ConfigError, InputError
 from lossml_spark.core.findings import Summary
 from lossml_spark.core.frames import quote, with_columns
-from lossml_spark.experience.dialects import DIALECTS, TrainedFeature, as_trained
+from lossml_spark.experience.dialects import DIALECTS, as_trained
 from lossml_spark.rating_plan import front_sheet, sheets
 from lossml_spark.rating_plan.checks import check_fit
+from lossml_spark.rating_plan.features import PlanFeature
 from lossml_spark.rating_plan.filing import Filing
 from lossml_spark.rating_plan.fitting import rebalance
-from lossml_spark.rating_plan.formulas import Renewal, factor_names, factor_sql, rate_sql
+from lossml_spark.rating_plan.formulas import (
+    Listed,
+    Renewal,
+    factor_names,
+    factor_sql,
+    fallback_sql,
+    rate_sql,
+)
 from lossml_spark.rating_plan.reading import Reading, offset_checks, read
 from lossml_spark.rating_plan.settings import PlanSettings
 from lossml_spark.rating_plan.study import Footing
@@ -97,7 +107,7 @@ class RatingPlanModel(StoredModel):
         )
         table.refuse_existing([*factors, *rates, "fallback"])
         values = {operands[feature.name]: feature.value(table) for feature in features}
-        rated = [(feature, feature.levels) for feature in features if feature.name in self._rated()]
+        rated = [(own, list(chain(*own.spellings().values()))) for own in self._rated()]
         return (
             with_columns(with_columns(table.frame, values), walked)
             .withColumns({name: F.expr(sql) for name, sql in rates.items()})
@@ -129,7 +139,7 @@ class RatingPlanModel(StoredModel):
             footing = Footing(reading.experience, settings, reading.records.table.name)
             findings = reading.records.screening.findings
             filing = rebalance(footing, self.plan, settings, findings)
-            check_fit(findings, footing, filing.plan, controls=())
+            check_fit(findings, footing, filing.plan)
         return self.of(filing, reading)
 
     def to_sql(self, dialect: Literal["spark", "ansi"] = "spark", table: str = "quotes") -> str:
@@ -137,12 +147,13 @@ class RatingPlanModel(StoredModel):
         if dialect not in DIALECTS:
             raise ConfigError(f"dialect must be 'spark' or 'ansi', not {dialect!r}.")
         chosen = DIALECTS[dialect]
-        operands = {own.name: chosen.operand(own) for own in self._features(self._renewal)}
+        operands = {own.name: own.operand(dialect) for own in self._features(self._renewal)}
         factors, severities = self._factor_sql(operands, dialect)
         names = list(map(chosen.name, factors))
         rates = rate_sql(
             self.plan, self.settings, names, list(severities.values()), operands, self._renewal
         )
+        rates["fallback"] = fallback_sql(operands, self._listed(dialect), chosen.text)
         inner = "".join(f",\n    {sql} AS {chosen.name(name)}" for name, sql in factors.items())
         outer = "".join(f",\n  {sql} AS {name}" for name, sql in rates.items())
         source = ".".join(map(chosen.name, table.split(".")))
@@ -181,52 +192,63 @@ class RatingPlanModel(StoredModel):
             front.settings, plan, sheets.rows_of(tables), front.dtypes, front.basis, front.renewal
         )
 
-    def _rated(self) -> set[str]:
-        return {name for table in self.plan.tables for name in table.features}
-
-    def _features(self, renewal: Renewal | None) -> list[TrainedFeature]:
-        """The tables' features, and then the other numbers that the premium needs."""
-        levels: dict[str, list[str] | None] = {}
+    def _rated(self) -> list[PlanFeature]:
+        levels: dict[str, dict[str, None] | None] = {}
         for axis in (axis for table in self.plan.tables for axis in table.axes):
-            known = levels.get(axis.feature) or []
-            levels[axis.feature] = [*known, *axis.levels] if isinstance(axis, Levels) else None
-        for name in filter(None, [self.settings.offset, *(renewal.columns if renewal else [])]):
-            levels.setdefault(name, None)
-        return [
-            TrainedFeature(
-                name,
-                own is None,
-                self._dtypes.get(name, "double" if own is None else "string"),
-                own or [],
-                False,
+            known = levels.get(axis.feature) or {}
+            levels[axis.feature] = (
+                known | dict.fromkeys(axis.levels) if isinstance(axis, Levels) else None
             )
-            for name, own in levels.items()
-        ]
+        return [self._feature(name, own) for name, own in levels.items()]
+
+    def _feature(self, name: str, levels: Collection[str] | None) -> PlanFeature:
+        plain = PlanFeature.of(name, levels is None)
+        return replace(plain, dtype=self._dtypes.get(name, plain.dtype), levels=list(levels or ()))
+
+    def _features(self, renewal: Renewal | None) -> list[PlanFeature]:
+        """The tables' features, and then the other numbers that the premium needs."""
+        features = {feature.name: feature for feature in self._rated()}
+        for name in filter(None, [self.settings.offset, *(renewal.columns if renewal else [])]):
+            features.setdefault(name, self._feature(name, None))
+        return list(features.values())
+
+    def _listed(self, dialect: str) -> Listed:
+        text = DIALECTS[dialect].text
+        return {
+            feature.name: {
+                level: ", ".join(map(text, own)) for level, own in feature.spellings().items()
+            }
+            for feature in self._rated()
+        }
 
     def _factor_sql(
         self, operands: Mapping[str, str], dialect: str
     ) -> tuple[dict[str, str], dict[str, str]]:
         """Each table's factor, and its severity where it has one, by the name of a column."""
-        text, factors, severities = DIALECTS[dialect].text, {}, {}
-        for place, (name, table) in enumerate(
-            zip(factor_names(self.plan), self.plan.tables, strict=True)
-        ):
-            factors[name] = factor_sql(table.axes, table.relativity, operands, text)
-            if (table.severity != 1).any():
-                severities[f"_severity_{place}"] = factor_sql(
-                    table.axes, table.severity, operands, text
-                )
+        sql = partial(factor_sql, operands=operands, listed=self._listed(dialect))
+        tables = dict(zip(factor_names(self.plan), self.plan.tables, strict=True))
+        factors = {name: sql(table.axes, table.relativity) for name, table in tables.items()}
+        severities = {
+            f"_severity_{place}": sql(table.axes, table.severity)
+            for place, table in enumerate(self.plan.tables)
+            if (table.severity != 1).any()
+        }
         return factors, severities
 
     def _open(self, policies: Input) -> Table:
         features = self._features(None)
         names = [feature.name for feature in features]
+        # Where a typed plan has only words, a column of numbers must show itself as one.
         text = [
-            *(self.settings.columns.policy_id or ["policy_id"]),
-            *(f.name for f in features if f.is_text),
+            f.name
+            for f in features
+            if f.is_text and (f.name in self._dtypes or not f.has_only_words)
         ]
-        table = open_table(policies, "policies", text, names)
+        keys = self.settings.columns.policy_id or ["policy_id"]
+        table = open_table(policies, "policies", [*keys, *text], names)
         table.require("the plan's features", *names)
+        for feature in features:
+            feature.refuse_numbers(table)
         return as_trained(table, features)
 
     def _state(self) -> dict[str, Any]:

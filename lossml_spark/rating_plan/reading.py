@@ -17,6 +17,7 @@ from lossml_spark.experience.layout import Layout, with_role
 from lossml_spark.experience.maturity import Standing, check_maturity
 from lossml_spark.experience.records import Records, capped, read_records, sample_policies
 from lossml_spark.rating_plan.book import SparkBook
+from lossml_spark.rating_plan.features import PlanFeature
 from lossml_spark.rating_plan.hand import Profile, fixed_tables, hand_and_axes
 from lossml_spark.rating_plan.settings import PlanSettings
 from lossml_spark.sources.features import Feature
@@ -83,7 +84,8 @@ def read(
     table.require("territories", *coordinates)
     numbers = [Feature(name, True) for name in [*coordinates, settings.offset] if name]
     checks = offset_checks(table, settings.offset)
-    book = read_records(table, claims, layout, cache, [*coded, *numbers], checks)
+    known = [PlanFeature.of(feature.name, feature.numeric) for feature in [*coded, *numbers]]
+    book = read_records(table, claims, layout, cache, known, checks)
     if not book.rows:
         raise InputError(f"{table.name} has no usable record.")
 

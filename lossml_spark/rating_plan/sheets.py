@@ -12,6 +12,7 @@ import pandas as pd
 
 from lossml_spark.core.errors import InputError
 from lossml_spark.core.formatting import in_words
+from lossml_spark.sources.table import plain_name
 from lossml_spark.sources.values import NUMBER
 from lossml_spark.storage.paths import Place, folder_of, inside, name_of, read_file, suffix_of
 from lossml_udfs.rating_plan.axes import ANY, MISSING, OTHER, Axis, Bands, Levels
@@ -114,15 +115,20 @@ def tables_from(factors: pd.DataFrame) -> list[FactorTable]:
         grouped.setdefault(tuple(map(unspelled, features)), {})[number] = row
     tables = [_table(features, rows) for features, rows in grouped.items()]
     kinds: dict[str, type] = {}
+    names: dict[str, str] = {}
     for axis in (axis for table in tables for axis in table.axes):
+        if (name := names.setdefault(plain_name(axis.feature), axis.feature)) != axis.feature:
+            raise InputError(f"One feature is spelled both {name!r} and {axis.feature!r}.")
         if kinds.setdefault(axis.feature, type(axis)) is not type(axis):
             raise InputError(f"{axis.feature} has bands in one table and levels in another.")
     return tables
 
 
 def number_in(text: str | None, where: str) -> float:
-    if text is None or not re.match(NUMBER, text):
-        raise InputError(f"{where} is {'empty' if text is None else repr(text)}, not a number.")
+    if text is None:
+        raise InputError(f"{where} is empty, or a formula that was saved without its value.")
+    if not re.match(NUMBER, text):
+        raise InputError(f"{where} is {text!r}, not a number.")
     return float(text)
 
 
@@ -152,7 +158,10 @@ def _table(features: tuple[str, ...], rows: Mapping[int, _Row]) -> FactorTable:
     for gap in np.argwhere(np.isnan(factors[0])):
         labels = [axis.labels()[row] for axis, row in zip(axes, gap, strict=True)]
         if not {OTHER, MISSING} & set(labels):
-            raise InputError(f"{' x '.join(features)} has no row for {' and '.join(labels)}.")
+            raise InputError(
+                f"{' x '.join(features)} has no row for {' and '.join(labels)}. Bands must cover "
+                "every number: leave the first one's above and the last one's up_to blank."
+            )
     return FactorTable(axes, *np.nan_to_num(factors, nan=1.0))
 
 

@@ -20,7 +20,7 @@ from lossml_udfs.rating_plan.fitting import Part, learn, settle
 from lossml_udfs.rating_plan.measures import Contender, expected
 from lossml_udfs.rating_plan.plan import FactorTable, Plan
 from lossml_udfs.rating_plan.responses import FREQUENCY, SEVERITY, Response
-from lossml_udfs.rating_plan.tabulation import tabulate
+from lossml_udfs.rating_plan.tabulation import outline, tabulate
 
 BOOSTER_RECORDS = 1_000_000
 _LEAST_CLAIMS = 10
@@ -131,6 +131,12 @@ class Study:
 
     def controls(self) -> list[FactorTable]:
         return tabulate(self.design, self.parts, self.design.hand.controls)
+
+    def constrained_pairs(self) -> list[FactorTable]:
+        """The two-way tables found for a monotone feature, whether or not it let them in."""
+        monotone = set(self.design.hand.directions)
+        pairs = [term for term in self.parts[0].terms if len(term.features) == 2]
+        return [outline(self.design, term.grid) for term in pairs if monotone & set(term.features)]
 
     def contenders(self) -> dict[str, Contender]:
         """The plan as it now stands, and its rivals. None has seen the test data."""

@@ -12,6 +12,7 @@ from openpyxl import load_workbook
 import lossml_jobs
 from lossml_spark import (
     ConfigError,
+    InputError,
     RatingPlan,
     RatingPlanModel,
     charts,
@@ -123,12 +124,19 @@ def test_listed_claims_are_added_to_their_policy_on_any_number_of_tasks(spark, m
 
 
 def test_counts_alone_in_cells_give_a_plan_of_frequency(spark, tmp_path):
-    path = tmp_path / "cells.csv"
-    path.write_text("area,exposure,claim_count\n01,1e4,1000\n02,1e4,2000\n03,1e4,4000\n")
-    model = RatingPlan(features=["area"]).fit(path)
-    scores = model.transform(path).toPandas()
+    """The engine is a 32-bit number, whose values lie just past the edges that name them."""
+    cells = [(1.2, 1e4, 1000), (1.6, 1e4, 2000), (2.0, 1e4, 4000)]
+    cells = spark.createDataFrame(cells, "engine float, exposure double, claim_count int")
+    model = RatingPlan(features=["engine"], bands={"engine": [1.2, 1.6]}).fit(cells)
+    assert model.factors["claims"].tolist() == [1000, 2000, 4000, 0]
+    scores = model.transform(cells).toPandas()
     assert scores["frequency"].tolist() == pytest.approx([0.1, 0.2, 0.4], rel=0.02)
     assert scores["pure_premium"].isna().all()
+
+    (tmp_path / "typed_plan.csv").write_text("name,value\nbase_rate,100\n")
+    (tmp_path / "typed_factors.csv").write_text("feature,level,relativity\nengine,1-2,1.5\n")
+    with pytest.raises(InputError, match="engine is a number, and the plan has levels"):
+        RatingPlanModel.load(tmp_path / "typed.csv").transform(cells)
 
 
 @settings(max_examples=3)
@@ -150,7 +158,8 @@ def test_transform_agrees_with_every_export(spark, tmp_path_factory, model):
     frame.createOrReplaceTempView("quotes")
     in_spark = spark.sql(model.to_sql()).toPandas()
     spark.catalog.dropTempView("quotes")
-    pd.testing.assert_frame_equal(in_spark, scored.drop(columns="fallback"))
+    assert in_spark.pop("fallback").isna().equals(scored.pop("fallback").isna())
+    pd.testing.assert_frame_equal(in_spark, scored)
     with sqlite3.connect(":memory:") as database:
         quotes.to_sql("quotes", database, index=False)
         assert np.allclose(pd.read_sql(model.to_sql("ansi"), database)["pure_premium"], expected)

@@ -56,6 +56,16 @@ def test_a_flat_plan_comes_back(tmp_path, name):
     assert (plan.base_rate, plan.tables) == (100, ())
 
 
+def test_sql_finds_a_level_that_is_a_number_in_any_type_of_column(tmp_path):
+    model = typed(tmp_path, "feature,level,relativity\nexcess,500,0.8\n")
+    for excess in ([500, 7], [500.0, 7.0], ["500", "7"]):
+        with closing(sqlite3.connect(":memory:")) as database:
+            pd.DataFrame({"excess": excess}).to_sql("quotes", database)
+            found = pd.read_sql(model.to_sql("ansi"), database)
+        assert found["pure_premium"].tolist() == [80, 100]
+        assert found["fallback"].tolist() == [None, "excess has an unseen level"]
+
+
 def test_a_plan_can_be_typed_in(tmp_path):
     quotes = pd.DataFrame({"age": [25, 26, 61, None], "area": ["city", "007", "7", None]})
     assert rates(typed(tmp_path).plan, quotes).tolist() == pytest.approx([180, 90, 80, 100])
@@ -71,6 +81,7 @@ def test_a_plan_can_be_typed_in(tmp_path):
         (",25,60", ",30,60", "age has no row for over 25 to 30"),
         ("age,,25", "age,over 30 to 60,25", "make them agree"),
         ("007", "city", "Row 6 of factors repeats"),
+        ("area,007", "Area,007", "spelled both"),
         ("007", "", "the level of area is empty"),
         ("area,007", ",007", "feature is empty"),
         ("relativity", "factor", "no column relativity"),

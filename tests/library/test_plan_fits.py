@@ -180,6 +180,27 @@ def test_a_monotone_feature_is_so_for_every_risk(current):
     assert "monotone" not in fitted.warned and "observed_against_fitted" in fitted.warned
 
 
+def test_a_corner_that_monotone_forbids_is_warned_of():
+    def frequency(book):
+        is_old = book["age"] > 50
+        return 0.15 * np.where(is_old, np.where(book["area"] == "city", 0.4, 1.2), 1)
+
+    book = simulate(30_000, 0, frequency).drop(columns="claim_amount")
+    fitted = fit(book, features=["age", "area"], monotone={"age": "increasing"})
+    assert "Where age x area is" in fitted.findings.warnings[0]
+
+
+def test_a_current_factor_that_is_kept_has_the_interval_of_its_experience():
+    current = table(Levels("area", tuple(AREAS)), *AREAS.values(), 1, 1)
+    book = simulate(10_000, 0, lambda own: 0.15 * own["area"].map(AREAS))
+    rows = fit(book.drop(columns="claim_amount"), [current], features=["area"]).factors.set_index(
+        "level"
+    )
+    error = np.sqrt((1 / rows["claims"][["farm", "town"]]).sum())
+    assert rows["relativity"]["farm"] == 0.7
+    assert rows["relativity_high"]["farm"] == pytest.approx(0.7 * np.exp(1.645 * error), rel=0.01)
+
+
 def test_controls_fixed_factors_and_offsets_are_not_charged_twice():
     """City risks were mostly written in the bad year, with no excess."""
     random = np.random.default_rng(1)

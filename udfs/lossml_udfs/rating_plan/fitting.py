@@ -6,7 +6,7 @@
 4. One pass shows what is left by each pair of features (`pairs`). The best pairs join the fit.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -105,9 +105,14 @@ class Part:
         self.choices, self._fresh = tuner.tune(self._fresh), []
         self.coefficients = self._solution()
 
-    def covariance(self) -> Floats:
-        """Of the coefficients, with each lasso read as a normal prior of the same variance."""
-        lasso = self._lasso()
+    def covariance(self, freed: Collection[tuple[str, ...]]) -> Floats:
+        """Of the coefficients, with each lasso read as a normal prior of the same variance.
+
+        The dropped tables of the `freed` features are given no prior.
+        """
+        pairs = zip(self.terms, self.choices, strict=True)
+        choices = tuple(FREE if term.features in freed else own for term, own in pairs)
+        lasso = Lasso(self.terms, choices, self.dispersion)
         penalty, kept = lasso.penalty(self.coefficients), np.ix_(*[~lasso.is_dropped] * 2)
         prior = penalty.lasso**2 / (2 * self.dispersion) + penalty.ridge
         covariance = np.zeros_like(self._loss.gram)

@@ -54,13 +54,14 @@ def best_pairs(
         corners = _corners(sums, terms[i].basis, terms[j].basis, dispersions[part], by_chance)
         found.setdefault((i, j), []).extend(corners)
     ranked = sorted(found, key=lambda pair: -sum(corner.gain for corner in found[pair]))
-    return [
+    pairs = [
         pair_term(
             terms[i], terms[j], [np.unique(own) for own in list(zip(*found[i, j], strict=True))[:2]]
         )
         for i, j in ranked
         if found[i, j]
     ]
+    return [pair for pair in pairs if pair.width]  # two monotone features may leave no column
 
 
 def _corners(

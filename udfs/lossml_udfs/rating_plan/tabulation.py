@@ -7,11 +7,12 @@ import numpy as np
 
 from lossml_udfs.arrays import Floats, Ints
 from lossml_udfs.rating_plan.axes import Axis, Bands, Levels
-from lossml_udfs.rating_plan.blocks import Block, Layer, log_rate
+from lossml_udfs.rating_plan.blocks import Block, Grid, Layer, log_rate
 from lossml_udfs.rating_plan.design import Design
 from lossml_udfs.rating_plan.fitting import Part
 from lossml_udfs.rating_plan.plan import FactorTable
 from lossml_udfs.rating_plan.quadratics import column_spans
+from lossml_udfs.rating_plan.tuning import DROPPED
 
 _DIGITS = 12  # beyond these, factors differ only by rounding error
 
@@ -107,13 +108,31 @@ def _merged(
     return FactorTable(tuple(axes), relativity[kept], severity[kept])
 
 
+def outline(design: Design, grid: Grid) -> FactorTable:
+    """A table of ones with the grid's rows."""
+    cells = np.arange(float(grid.size)).reshape(grid.shape)
+    axes = _merged(design, grid.maps, cells, cells).axes
+    return FactorTable(axes, *np.ones((2, *map(len, axes))))
+
+
 def log_errors(
     design: Design, parts: Sequence[Part], tables: Sequence[FactorTable]
 ) -> list[Floats]:
-    """The standard error of each row's log factor, against that of the base's row."""
-    variances = [np.zeros(table.relativity.size) for table in tables]
+    """The standard error of each row's log factor, against that of the base's row.
+
+    A table that kept the current plan's factors has the error of its own experience. One that
+    was given, and not fitted, has none.
+    """
+    choices = [own for part in parts for own in zip(part.terms, part.choices, strict=True)]
+    fitted = {term.features for term, _ in choices}
+    unmoved = fitted - {term.features for term, choice in choices if choice != DROPPED}
+    unmoved &= {table.features for table in tables}
+    variances = [
+        np.full(own.relativity.size, 0 if own.features in fitted else np.nan, float)
+        for own in tables
+    ]
     for part in parts:
-        covariance, columns = part.covariance(), np.arange(len(part.coefficients))
+        covariance, columns = part.covariance(unmoved), np.arange(len(part.coefficients))
         for table, variance in zip(tables, variances, strict=True):
             rows, contrasts, used = table.grid(design.axes).maps, [], columns[:0]
             for term, span in zip(part.terms, column_spans(part.terms), strict=True):
