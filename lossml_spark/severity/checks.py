@@ -43,9 +43,9 @@ def check_curves(
 def note_test(findings: Findings, test: Mapping[str, float]) -> None:
     if "priced_factor_error" in test:
         findings.note(
-            f"On the test claims the book's factors miss Kaplan-Meier's by "
-            f"{test['priced_factor_error']:.1%} on average, and the monograph's lognormals by "
-            f"{test['lognormal_factor_error']:.1%}. Both include those claims' own noise."
+            "The test claims' own factors, which are noisy, differ on average by "
+            f"{test['priced_factor_error']:.1%} from the priced curves', and by "
+            f"{test['lognormal_factor_error']:.1%} from the monograph's lognormals'."
         )
 
 

@@ -13,7 +13,8 @@ from lossml_spark.core.findings import progress
 from lossml_spark.core.frames import cached, to_spark
 from lossml_spark.evaluation.splits import draw, row_identity
 from lossml_spark.severity.open_claims import STILL_OPEN, VALUED, OpenClaims
-from lossml_spark.severity.piles import check_piles, check_unmapped_limit
+from lossml_spark.severity.piles import check_piles, check_short_of_limits, check_unmapped_limit
+from lossml_spark.severity.recent_years import check_recent_years
 from lossml_spark.severity.settings import SeveritySettings
 from lossml_spark.severity.universe import Universe, distinct_segments, feature_checks, from_tables
 from lossml_spark.sources.accounts import REASON, REMARK, Amount, Measures, usable
@@ -72,11 +73,13 @@ def read_claims(
         *checks,
         *feature_checks(table, features),
     ]
+    date = settings.columns.date if opened else None
     marked = table.frame.select(
         *table.keys(settings.segments),
         *(feature.value(table).alias(f"f{i}") for i, feature in enumerate(features)),
         *(value.alias(name) for name, value in values.items()),
         (opened.is_open if opened else F.lit(False)).alias("is_open"),
+        (table.year(date)[0] if date and table.is_sure(date) else F.lit(0)).alias("dated"),
         table.one_key(claim_id).alias("claim_id"),
         table.reason(checks).alias(REASON),
         first_that_holds(idle).alias(REMARK),
@@ -112,13 +115,21 @@ def read_claims(
     )
     frame = accepted.where(F.col(REMARK).isNull()).withColumn("draw", draw(settings.seed, identity))
     split = _part(settings).alias("part"), _fold(settings).alias("fold")
-    frame = cached(frame.select("segment", *split, *values), cache)
+    frame = cached(frame.select("segment", *split, "dated", *values), cache)
     if frame.isEmpty():
         raise InputError(
             " ".join([f"{table.name} has no claim to fit.", *screening.findings.notes])
         )
     if may_hide_limits:
         check_piles(screening.findings, table.name, frame)
+    if settings.columns.limit:
+        check_short_of_limits(screening.findings, table.name, frame)
+    if date:
+        check_recent_years(screening.findings, table.name, frame)
+    if date and not settings.trend:
+        screening.findings.note(
+            "No trend is applied: set trend = {} to estimate one, or trend.rate."
+        )
     valued_at = opened.kind if opened and tally.signal(VALUED) else None
     return Claims(frame, table.name, segments, screening, valued_at)
 

@@ -91,7 +91,8 @@ def check_test_claims(findings: Findings, test: Mapping[str, float], scenario: S
     if scenario.regression.method == "one_curve":
         findings.note(
             f"On {counted(test['claims'], 'test claim')} actual / expected is "
-            f"{test['actual_to_expected']:.3f} for MLAPE's one curve."
+            f"{test['actual_to_expected']:.3f} for MLAPE's one curve. "
+            "A few large claims can move that far."
         )
         return
     gain = test["one_curve_nll"] - test["nll"]
@@ -101,7 +102,8 @@ def check_test_claims(findings: Findings, test: Mapping[str, float], scenario: S
         f"On {counted(test['claims'], 'test claim')} the NLL is {abs(gain):,.1f} "
         f"{'better' if gain > 0 else 'worse'} than one curve's, with "
         f"{counted(test['reversals'], 'reversal')}; "
-        f"MLAPE's actual / expected is {test['actual_to_expected']:.3f}.",
+        f"actual / expected is {test['actual_to_expected']:.3f} for MLAPE's curves, which a few "
+        "large claims can move far.",
         warn=gain < -_CLEARLY_WORSE,
         advice="The clusters probably differ by less than they show: raise sweep.min_evidence, "
         'or set sweep.choose = "simplest".',

@@ -1,4 +1,4 @@
-"""Signs that amounts stop at limits which the settings do not map."""
+"""Signs that amounts stop at limits which the settings do not map, or map wrongly."""
 
 import numpy as np
 from pyspark.sql import Column, DataFrame
@@ -28,6 +28,23 @@ def check_unmapped_limit(table: Table, amount: Column) -> None:
         warn=share > _MANY_AT_LIMIT,
         advice="Taken as whole losses, they make the tail and the limit factors too low: "
         f'set columns.limit = "{name}".',
+    )
+
+
+def check_short_of_limits(findings: Findings, source: str, claims: DataFrame) -> None:
+    """A payment that is net of a deductible stops just short of the limit, and looks whole."""
+    share = F.when(~F.col("censored"), F.col("amount") / F.col("limit"))
+    bands = [F.count_if((share >= low) & (share < high)) for low, high in ((0.8, 0.9), (0.9, 1))]
+    before, near = claims.agg(*bands).collect()[0]
+    findings.check(
+        "short_of_limit",
+        near,
+        f"{source}: {near:,} claims end in the last tenth below their limit, and {before:,} in the "
+        "tenth before it.",
+        warn=near > 1.2 * before + 4 * (before + 1) ** 0.5,
+        advice="They were probably capped and then cut by a deductible. Taken as whole losses, "
+        "they make the limit factors too low: derive amounts and limits from the ground up, or "
+        "map columns.censored.",
     )
 
 

@@ -93,6 +93,17 @@ def test_open_claims_enter_where_they_have_a_value(spark, changes, amounts):
     assert (sorted(claims["amount"]), found) == (amounts, set())
 
 
+def test_capped_claims_net_of_deductibles_and_missing_recent_ones_are_warnings(spark):
+    rng = np.random.default_rng(0)
+    loss, year = rng.lognormal(9.8, 1.6, 1500), rng.integers(2021, 2025, 1500)
+    claims = pd.DataFrame({"zone": "a", "amount": np.minimum(loss, 2e5) - 1, "year": year})
+    closed = claims[(year < 2024) | (loss < 2e4)].assign(limit=2e5)
+    settings = SeverityCurves(
+        segments="zone", features="zone", columns={"limit": "limit", "date": "year"}
+    )
+    assert read(to_spark(spark, closed), settings)[1] == {"short_of_limit", "recent_claims"}
+
+
 def test_a_format_1_model_gives_the_factors_that_it_gave(format_1):
     model = SeverityModel.load(format_1 / "models/severity.json")
     for name, table in (("ilfs", model.ilfs()), ("territories", model.territories())):
