@@ -18,7 +18,7 @@ from lossml_udfs.severity.training import Segments, Training
 
 _BUMPS = ((2.0, 30), (0.2, 60))  # the bandwidth, over the points' variance, and how many
 _STEPS = 20
-_USUAL_SIZE = 0.035  # of a kind of term, over one claim's error, where the claims cannot tell
+_USUAL_SIZE = 0.012  # of a kind of term, over one claim's error, where the claims cannot tell
 _ROWS_AT_ONCE = 8192
 
 

@@ -23,7 +23,7 @@ from lossml_udfs.severity.pricing.sample import Sample
 
 ENOUGH_CLAIMS = 30  # at a limit, for its observed factor to be a benchmark
 _CLEARLY_BETTER = 3.0  # in NLL: twenty times as likely. Its noise grows with the clusters
-_CLEARLY_APART = 5.0  # the same, for one cluster of many against the book's choice
+_CLEARLY_APART = 10.0  # the same, for one cluster of many against the book's choice
 _NEAR, _TRIFLE = 0.03, 0.005  # gaps between factors
 _CHANCE, _REAL = 1.5, 3.0  # standard errors
 _BAND_WIDTHS = (0.005, np.log(2) / 2)  # in logs; narrow only where the amounts are all close
