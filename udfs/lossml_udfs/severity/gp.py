@@ -18,7 +18,7 @@ from lossml_udfs.severity.training import Segments, Training
 
 _BUMPS = ((2.0, 30), (0.2, 60))  # the bandwidth, over the points' variance, and how many
 _STEPS = 20
-_USUAL_SIZE = 0.012  # of a kind of term, over one claim's error, where the claims cannot tell
+_USUAL_SIZE = 3.0  # of a kind of term that the claims cannot see, in the one curve's errors
 _ROWS_AT_ONCE = 8192
 
 
@@ -79,7 +79,7 @@ def fit(training: Training) -> Process:
     per_claim = claim_covariance(family, total[0]) / np.outer(unit, unit)
     information = np.linalg.inv(per_claim)
     group = (kind + (kind.max() + 1) * np.arange(count)[:, None]).ravel()
-    usual = np.repeat(_USUAL_SIZE**2 * np.diag(per_claim), kind.max() + 1)
+    usual = np.repeat(_USUAL_SIZE**2 * np.diag(per_claim) / training.claims.sum(), kind.max() + 1)
     is_constant = np.tile(kind == 0, count)
     coefficients, variance = np.zeros(count * size), np.where(is_constant, 100, 0.3**2)
 
