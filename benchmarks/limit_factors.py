@@ -1,9 +1,9 @@
 """Limit factors with default settings on five real books, against the claims' own.
 
-Kaplan-Meier is computed here claim by claim, apart from lossml's. For the held-out error, each
-random half of a book is fitted, and held against the other.
+Kaplan-Meier is computed here claim by claim, apart from lossml's. The notes have the error on the
+test claims.
 
-    python benchmarks/limit_factors.py [whole | held-out] [BOOK ...]
+    python benchmarks/limit_factors.py [BOOK ...]
 """
 
 import sys
@@ -68,7 +68,7 @@ def reached(claims: pd.DataFrame, base: float) -> np.ndarray:
     return ROUND[(base <= ROUND) & (counts >= 30)]
 
 
-def whole(claims: pd.DataFrame, settings: dict[str, Any]) -> None:
+def compare(claims: pd.DataFrame, settings: dict[str, Any]) -> None:
     model = fitted(claims, settings)
     print(model.book_ilfs().round(3).to_string(), *model.summary.notes, sep="\n")
     print("Warnings:", model.summary.checks.query("level == 'warning'")["name"].tolist())
@@ -80,22 +80,8 @@ def whole(claims: pd.DataFrame, settings: dict[str, Any]) -> None:
     print(table.tail(1).round(3).to_string(), model.clusters.round(2).to_string(), sep="\n")
 
 
-def held_out(claims: pd.DataFrame, settings: dict[str, Any]) -> None:
-    errors, half = [], np.random.default_rng(0).random(len(claims)) < 0.5
-    for is_seen in (half, ~half):
-        model = fitted(claims[is_seen], settings)
-        limits = reached(claims, model.limits_and_base()[1])
-        seen, means = model.book_ilfs(limits), limited_means(claims[~is_seen], limits)
-        misses = seen[["ilf", "lognormal_ilf", "observed_ilf"]].mul(means[0] / means, axis=0) - 1
-        errors.append(misses[1:].abs().mean())
-    print("Mean error on the other half:", pd.DataFrame(errors).mean().round(4).to_dict())
-
-
 if __name__ == "__main__":
-    study, *wanted = sys.argv[1:] or ["whole"]
     for name, book, own in books():
-        if not wanted or name in wanted:
+        if name in sys.argv[1:] or not sys.argv[1:]:
             print(f"\n{name}, {len(book):,} claims", flush=True)
-            {"whole": whole, "held-out": held_out}[study](
-                book.assign(censored=book.get("censored", 0)), own
-            )
+            compare(book.assign(censored=book.get("censored", 0)), own)
