@@ -16,6 +16,7 @@ PROJECT = Path(__file__).parents[1]
 CHARTS = {
     "risk_groups": 5,
     "severity": 10,
+    "rating_plan": 4,
     "premium": 5,
     "triangle_reserve": 2,
     "claim_reserve": 2,
