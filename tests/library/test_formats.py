@@ -24,7 +24,7 @@ def test_every_table_of_a_format_1_warehouse_opens_and_it_takes_a_new_run(
     assert [row.job for row in warehouse.read("runs").collect()][::7] == ["exposure", "later"]
 
 
-@pytest.mark.parametrize("job", MODELS)
+@pytest.mark.parametrize("job", ["risk_tree", "severity", "premium", "claim_reserve"])
 def test_a_format_1_model_scores_as_it_did(spark, format_1, job):
     model = MODELS[job].load(format_1 / "models" / f"{job}.json")
     assert MODELS[job].load(Warehouse(format_1 / "warehouse")).to_json() == model.to_json()
