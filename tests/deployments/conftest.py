@@ -20,12 +20,6 @@ from lossml_spark.core.versions import code_digest
 
 PROJECT = Path(__file__).parents[2]
 collect_ignore = ["nights_with_delta.py"]  # a script for spark-submit
-QUICK = {
-    "max_error = 0.10": "max_error = 0.2",
-    "clusters = [4, 8, 12]": "clusters = [4]",
-    "[triangle_reserve]": "[triangle_reserve]\ndraws = 400",
-    "[claim_reserve]": "[claim_reserve]\nbootstrap = 4",
-}
 
 
 @pytest.fixture(scope="session")
@@ -55,15 +49,10 @@ def wheel(shell, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def book(format_1, tmp_path_factory):
-    """The demo's configuration, with every job, on the small simulated insurer."""
     folder = tmp_path_factory.mktemp("book")
     for table in (format_1 / "inputs").iterdir():
         shutil.copytree(table, folder / f"{table.name}.parquet")
-    text = (PROJECT / "jobs/lossml_jobs/demo.toml").read_text()
-    for slow, quick in QUICK.items():
-        text = text.replace(slow, quick)
-    (folder / "book.toml").write_text(text)
-    return folder / "book.toml"
+    return Path(shutil.copy(Path(__file__).with_name("book.toml"), folder))
 
 
 @pytest.fixture(scope="session")

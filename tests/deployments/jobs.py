@@ -32,7 +32,7 @@ class Deployment:
 
     def run(self, name, *changes):
         """Run the job, after any whose tables it reads."""
-        # The demo may leave out a job that needs no settings.
+        # The book may leave out a job that needs no settings.
         given = [*changes, "report=false", *[f"{name}={{}}"] * (not load(self.book).job(name))]
         job = load(self.book, given).job(name)
         if (earlier := _reads_from(job)) and earlier not in self.done:
