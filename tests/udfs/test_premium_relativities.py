@@ -187,6 +187,8 @@ def test_the_rows_have_one_order_however_they_were_parted():
     assert (np.diff(first.draw) >= 0).all()
     np.testing.assert_equal(first.arrays(), second.arrays())
     assert first.loss @ first.x[:, 0] == pytest.approx(rows.loss @ rows.x[:, 0])
+    added_otherwise = replace(rows, exposure=np.nextafter(rows.exposure, 9))
+    np.testing.assert_equal(Rows.in_order([added_otherwise]).x, first.x)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")

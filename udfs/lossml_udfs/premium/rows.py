@@ -80,8 +80,8 @@ class Rows:
         return replace(parts[0], **{name: whole(name)[order] for name in names})
 
     def hashes(self) -> Ints:
-        """Of each row's values."""
-        values = pd.DataFrame(np.column_stack(list(self.arrays().values())))
+        """Of each row's values, rounded: a sum's last digit depends on the order of its terms."""
+        values = pd.DataFrame(np.column_stack(list(self.arrays().values())).astype(np.float32))
         return pd.util.hash_pandas_object(values, index=False).to_numpy()
 
     def arrays(self) -> dict[str, Any]:
