@@ -48,10 +48,15 @@ def check_repeated_exposure(
     alike = ["draw", "exposure", *(f"f{i}" for i in range(features))]
     has_claim, rows = F.col("open") + F.col("settled") > 0, F.col("rows")
     earning = records.where(F.col("exposure") > 0)
-    repeats = (
-        earning.where(has_claim).groupBy(*alike).agg(F.count("*").alias("rows")).where(rows > 1)
-    )
-    policies, extra = repeats.agg(F.count("*"), F.sum((rows - 1) * F.col("exposure"))).collect()[0]
+
+    def repeats(key: list[str]) -> DataFrame:
+        claimed = earning.where(has_claim).groupBy(*key)
+        return claimed.agg(F.count("*").alias("rows")).where(rows > 1)
+
+    if repeats(["draw"]).isEmpty():  # a first look, which reads no feature
+        return
+    sums = [F.count("*"), F.sum((rows - 1) * F.col("exposure"))]
+    policies, extra = repeats(alike).agg(*sums).collect()[0]
     if policies < _LEAST_REPEATS:
         return
     groups = earning.groupBy(*alike).agg(F.count("*").alias("rows"), F.min(has_claim).alias("all"))

@@ -114,3 +114,13 @@ def test_each_split_tells_the_levels_and_the_blanks_that_it_met():
         "levels": [[[], [], ["A", "B"]], [[], [], ["C"]]],
         "missing": [[True, False, False], [False, False, True]],
     }
+
+
+@pytest.mark.parametrize("skew", [0.01, 1, 5])
+def test_fine_bins_are_those_of_a_binary_search(skew):
+    rng = np.random.default_rng(0)
+    edges = np.unique(rng.lognormal(0, skew, 600)) - 1
+    beside = [np.nextafter(edges, way) for way in (-np.inf, np.inf)]
+    values = np.concatenate([edges, *beside, rng.normal(size=5000), [-np.inf, np.inf, 1e308]])
+    codes = NumberBins(edges).codes(np.append(values, np.nan))
+    assert codes.tolist() == [*np.searchsorted(edges, values), len(edges) + 1]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, Context, Decimal
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,31 @@ from lossml_udfs.arrays import Bools, Floats, Ints
 from lossml_udfs.risk_tree.tree import Split
 
 _FEW_EDGES = 64
+_GRID_CELLS, _FEW_IN_A_CELL = 2**14, 8
+
+
+class _Grid:
+    """A binary search is slow on values in no order. Cells of one width say where to start."""
+
+    def __init__(self, edges: Floats) -> None:
+        self._edges = np.append(edges, np.inf)
+        self._low, self._high = edges[0], edges[-1]
+        in_cell = np.bincount(self._cells(edges), minlength=_GRID_CELLS + 1)
+        self._before, self._most = np.cumsum(in_cell) - in_cell, in_cell.max()
+
+    def edges_below(self, values: Floats) -> Ints:
+        if self._most > _FEW_IN_A_CELL:
+            return np.searchsorted(self._edges, values)
+        below = self._before.take(self._cells(values))
+        for _ in range(self._most):
+            below += values > self._edges.take(below)
+        return below
+
+    def _cells(self, values: Floats) -> Ints:
+        """It never falls as the value rises, whatever the rounding."""
+        within = np.fmax(np.fmin(values, self._high), self._low) / 2  # so that no span overflows
+        span = self._high / 2 - self._low / 2
+        return ((within - self._low / 2) / span * _GRID_CELLS).astype(np.intp)
 
 
 @dataclass(frozen=True)
@@ -22,11 +48,15 @@ class NumberBins:
         """The bin of each value, in the smallest type that holds it."""
         dtype = np.min_scalar_type(len(self) - 1)
         if len(self.edges) > _FEW_EDGES:
-            codes = np.searchsorted(self.edges, values).astype(dtype)
+            codes = self._grid.edges_below(values).astype(dtype)
         else:  # several times faster than a binary search
             codes = (values > self.edges[:, None]).view(np.uint8).sum(axis=0, dtype=dtype)
         codes[np.isnan(values)] = len(self) - 1
         return codes
+
+    @cached_property
+    def _grid(self) -> _Grid:
+        return _Grid(self.edges)
 
     def split(self, feature: int, left: Bools, right: Bools, left_is_larger: bool) -> Split:
         missing_left = bool(left[-1] or (not right[-1] and left_is_larger))

@@ -56,10 +56,11 @@ class Packer:
     cap: float
 
     def pack(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        bins = [NumberBins(bounds) for bounds in self.edges if bounds is not None]
         held, rows = [], 0
         for batch in batches:
             if batch.num_rows:
-                held.append(self._read(batch))
+                held.append(self._read(batch, bins))
                 rows += batch.num_rows
             if rows >= _BLOCK_ROWS:
                 yield from self._blocks(held)
@@ -67,16 +68,17 @@ class Packer:
         if held:
             yield from self._blocks(held)
 
-    def _read(self, batch: pa.RecordBatch) -> tuple[Ints, Floats, pa.RecordBatch]:
+    def _read(
+        self, batch: pa.RecordBatch, bins: Sequence[NumberBins]
+    ) -> tuple[Ints, Floats, pa.RecordBatch]:
         """Bin the numbers while they are small enough to stay in the processor's cache."""
         flat = batch.column("numbers").flatten().to_numpy(zero_copy_only=False)
         numbers = np.ascontiguousarray(flat.reshape(batch.num_rows, -1).T)
-        edges = [bounds for bounds in self.edges if bounds is not None]
-        widest = max(map(len, edges), default=0)
-        codes = np.zeros((len(edges), batch.num_rows), np.min_scalar_type(widest + 1))
-        for code, values, bounds in zip(codes, numbers, edges, strict=False):
-            code[:] = NumberBins(bounds).codes(values)
-        return codes, numbers[len(edges) :].copy(), batch.drop_columns(["numbers"])
+        widest = max(map(len, bins), default=1)
+        codes = np.zeros((len(bins), batch.num_rows), np.min_scalar_type(widest - 1))
+        for code, values, own in zip(codes, numbers, bins, strict=False):
+            code[:] = own.codes(values)
+        return codes, numbers[len(bins) :].copy(), batch.drop_columns(["numbers"])
 
     def _blocks(self, held: list[tuple[Ints, Floats, pa.RecordBatch]]) -> Iterator[pa.RecordBatch]:
         binned, (exposure, split, *premium) = (np.hstack([h[i] for h in held]) for i in (0, 1))
