@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 from lossml_spark import get_spark
-from lossml_spark.core.session import SHORT_LIVED_JVM
+from lossml_spark.core.session import SMALL_DATA
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -16,14 +16,8 @@ SHARED = Path(os.environ.get("LOSSML_SHARED", Path(__file__).parents[2] / "share
 
 @pytest.fixture(scope="session")
 def spark():
-    return get_spark(
-        settings={
-            "spark.master": "local[2]",
-            "spark.sql.shuffle.partitions": "2",
-            "spark.sql.maxPlanStringLength": "1000",  # nobody reads the plans that Spark logs
-            "spark.driver.extraJavaOptions": SHORT_LIVED_JVM,
-        }
-    )
+    two_cores = {"spark.master": "local[2]", "spark.sql.shuffle.partitions": "2"}
+    return get_spark(settings=SMALL_DATA | two_cores)
 
 
 @pytest.fixture(scope="session")

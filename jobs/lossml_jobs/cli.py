@@ -11,19 +11,26 @@ import typer
 
 from lossml_jobs.catalogue import JOBS, SECTIONS
 from lossml_jobs.configuration import Configuration, as_document, load
-from lossml_jobs.demo import SMALL_DATA, run_demo
+from lossml_jobs.demo import run_demo
 from lossml_jobs.export import Form, export_exhibits, export_model, exportable, is_review
 from lossml_jobs.init.guess import starting_configuration
-from lossml_jobs.runner import jobs_of, open_warehouse, publish_report, report_path, run_and_report
+from lossml_jobs.runner import (
+    jobs_of,
+    open_warehouse,
+    publish_report,
+    reads_little,
+    report_path,
+    run_and_report,
+)
 from lossml_jobs.score import MODELS, ScoreJob
 from lossml_jobs.terminal import hide_query_logs, say, show_table, showing_progress
 from lossml_spark import ConfigError, LossmlError, SetupError, Warehouse, write_report
 from lossml_spark.core.formatting import counted
-from lossml_spark.core.frames import col
 from lossml_spark.core.versions import package_version
 from lossml_spark.exposure.refresh import WORKING_TABLES
-from lossml_spark.sources.table import Table
+from lossml_spark.sources.table import require_columns
 from lossml_spark.storage.paths import Place, as_place, is_on_driver, locate, writing_file
+from lossml_spark.warehouse.location import RUNS
 from lossml_spark.warehouse.retention import KEEP_DAYS
 
 app = typer.Typer(
@@ -72,7 +79,8 @@ def _run(
     force: bool,
 ) -> None:
     names = jobs_of(configuration, jobs)
-    warehouse = open_warehouse(configuration, location, delta_jars)
+    is_small = reads_little(configuration, names)
+    warehouse = open_warehouse(configuration, location, delta_jars, is_small=is_small)
     run_and_report(configuration, names, warehouse, force)
     _point_to(warehouse)
 
@@ -91,7 +99,7 @@ def demo(
     delta_jars: DeltaJars = False,
 ) -> None:
     """Run every job on a simulated insurer, and write the report."""
-    store = open_warehouse(Configuration(spark=SMALL_DATA), locate(warehouse), delta_jars)
+    store = open_warehouse(Configuration(), locate(warehouse), delta_jars, is_small=True)
     publish_report(run_demo(store), store)
     _point_to(store)
 
@@ -186,12 +194,15 @@ def show(
         results = [name for name in store.tables() if name not in WORKING_TABLES]
         say("\n".join(results) or f"{store.location} has no tables.")
         return
-    frame = store.read(table, run)
+    if table == RUNS and (runs := store.log.entries()):
+        rows, total = store.store.head(RUNS, None, len(runs))
+        rows = rows.sort_values("finished_at").head(limit)
+    else:
+        rows, total = store.store.head(table, store.log.version(table, run), limit)
     if columns:
-        frame = frame.select(
-            *map(col, Table(table, frame).require("--columns", *map(str.strip, columns.split(","))))
-        )
-    show_table(frame.limit(limit).toPandas(), frame.count(), whole=True)
+        wanted = [name.strip() for name in columns.split(",")]
+        rows = rows[require_columns(table, list(rows), "--columns", wanted)]
+    show_table(rows, total, whole=True)
 
 
 @app.command()

@@ -1,7 +1,7 @@
 """The contract of a job, and what jobs share."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
@@ -67,15 +67,20 @@ class Job(Settings):
         """A run with the same of these, and the same inputs, can be skipped."""
         return self.model_dump(mode="json")
 
-    def log_inputs(self, run: Run) -> None:
-        """Fingerprint every source that the settings name, before any is read."""
-        run.inputs["environment"] = environment(run.spark)
+    def sources(self) -> Iterator[Source]:
+        """Those that the settings name, and those that they join."""
         for source in (item for _, value in self for item in as_list(value)):
             while isinstance(source, Source):
-                name = source.path or f"table {source.table}"
-                if run.inputs.get(name, "") is not None:
-                    run.inputs[name] = fingerprint(run.spark, source)
+                yield source
                 source = source.join
+
+    def log_inputs(self, run: Run) -> None:
+        """Fingerprint every source, before any is read."""
+        run.inputs["environment"] = environment(run.store.session)
+        for source in self.sources():
+            name = source.path or f"table {source.table}"
+            if run.inputs.get(name, "") is not None:
+                run.inputs[name] = fingerprint(run.store.session, source)
         if self.saved_model:
             run.inputs[self.saved_model] = of_files(self.saved_model)
 

@@ -93,8 +93,8 @@ def lookup(values: Iterable[float], index: Column) -> Column:
     return F.expr(f"array({', '.join(f'{float(value)!r}D' for value in values)})")[index]
 
 
-def is_connect(frame: DataFrame | SparkSession) -> bool:
-    """Whether the frame is Spark Connect's, which has no JVM for MLlib to reach into."""
+def is_connect(frame: object) -> bool:
+    """Whether the frame or session is Spark Connect's, which has no JVM for MLlib to reach into."""
     return "connect" in type(frame).__module__
 
 

@@ -7,7 +7,10 @@ import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
 
+import pyspark
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
@@ -18,7 +21,7 @@ from lossml_spark.core.secrets import remember_secrets
 from lossml_spark.core.versions import code_digest
 
 _OWN = "spark.lossml.ownSession"
-_ZONE = "spark.sql.session.timeZone"
+_ZONE, _LOCAL_ZONE = "spark.sql.session.timeZone", "UTC"
 _ARROW_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 _OWN_SESSION = {
     "spark.sql.execution.arrow.pyspark.enabled": "true",
@@ -31,10 +34,68 @@ _OWN_SESSION = {
 _JVM_OPTIONS = "-XX:+UseParallelGC" + " -XX:+UseTransparentHugePages" * (sys.platform == "linux")
 # On small tables, the JVM's second compiler takes more time than it saves.
 SHORT_LIVED_JVM = f"{_JVM_OPTIONS} -Xms1g -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
+SMALL_DATA = {
+    "spark.driver.extraJavaOptions": SHORT_LIVED_JVM,
+    "spark.sql.shuffle.partitions": str(os.cpu_count() or 1),
+    "spark.sql.adaptive.enabled": "false",  # planning again after each stage is most of the work
+    "spark.sql.constraintPropagation.enabled": "false",
+    "spark.sql.maxPlanStringLength": "1000",  # nobody reads the plans that Spark logs
+}
 _DELTA = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
+
+# Delta's defaults are for a cluster: VACUUM alone would list a table in thousands of tasks.
+FEW_DELTA_TASKS = {
+    "spark.databricks.delta.snapshotPartitions": "2",
+    "spark.sql.sources.parallelPartitionDiscovery.parallelism": "8",
+}
+# With any of these, only the session itself can say what it is.
+_OUTSIDE_SETTINGS = (
+    "SPARK_REMOTE",
+    "PYSPARK_GATEWAY_PORT",
+    "PYSPARK_SUBMIT_ARGS",
+    "SPARK_CONF_DIR",
+    "DATABRICKS_RUNTIME_VERSION",
+)
+_TELLING_SETTINGS = (*_DELTA, _ZONE, "spark.master", "spark.remote", "spark.api", "spark.hadoop")
+
+
+class Pending:
+    """A plain local session that is not started until something needs it."""
+
+    def __init__(self, settings: Mapping[str, str]) -> None:
+        self._settings = settings
+
+    @cached_property
+    def spark(self) -> SparkSession:
+        return get_spark(settings=self._settings)
+
+
+Session = SparkSession | Pending
+
+
+def started(session: Session) -> SparkSession:
+    return session.spark if isinstance(session, Pending) else session
+
+
+def find_session(*, delta_jars: bool, settings: Mapping[str, str], is_small: bool) -> Session:
+    """As `get_spark`, but a session that would surely be plain and local is left pending.
+
+    That one is tuned for a short life if the data `is_small`.
+    """
+    home = os.environ.get("SPARK_HOME") or Path(pyspark.__file__).parent
+    is_plain = not (
+        delta_jars
+        or SparkSession.getActiveSession()
+        or any(name in os.environ for name in _OUTSIDE_SETTINGS)
+        or Path(home, "conf", "spark-defaults.conf").exists()
+        or any(name.startswith(_TELLING_SETTINGS) for name in settings)
+    )
+    if not is_plain:
+        return get_spark(delta_jars=delta_jars, settings=settings)
+    return Pending({**SMALL_DATA, **settings} if is_small else settings)
 
 
 def get_spark(
@@ -68,7 +129,9 @@ def setting(spark: SparkSession, name: str) -> str | None:
         return None
 
 
-def time_zone(spark: SparkSession) -> str:
+def time_zone(spark: Session) -> str:
+    if isinstance(spark, Pending):
+        return _LOCAL_ZONE
     return setting(spark, _ZONE) or spark.sql("SELECT current_timezone()").collect()[0][0]
 
 
@@ -86,8 +149,10 @@ def is_local(spark: SparkSession) -> bool:
     return re.fullmatch(r"local(\[.*\])?", master) is not None and not on_databricks()
 
 
-def has_delta(spark: SparkSession) -> bool:
+def has_delta(spark: Session) -> bool:
     """Whether the session itself can read and write Delta."""
+    if isinstance(spark, Pending):
+        return False
     if on_databricks():
         return True
     try:
@@ -96,7 +161,7 @@ def has_delta(spark: SparkSession) -> bool:
         return True
 
 
-def environment(spark: SparkSession) -> str:
+def environment(spark: Session) -> str:
     """What a result depends on, besides its inputs and settings."""
     return f"code {code_digest()}, time zone {time_zone(spark)}"
 
@@ -136,7 +201,7 @@ def _start_local(delta_jars: bool, settings: Mapping[str, str]) -> SparkSession:
         "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(2**25),
         "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(2**27),
         "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
-        _ZONE: "UTC",
+        _ZONE: _LOCAL_ZONE,
         "spark.hadoop.fs.s3.impl": "org.apache.hadoop.fs.s3a.S3AFileSystem",
         "spark.ui.enabled": "false",
         "spark.sql.ui.explainMode": "simple",
@@ -146,7 +211,7 @@ def _start_local(delta_jars: bool, settings: Mapping[str, str]) -> SparkSession:
         "spark.ui.showConsoleProgress": "false",
     }
     if delta_jars:
-        local |= _DELTA | {"spark.databricks.delta.snapshotPartitions": "2"}
+        local |= _DELTA | FEW_DELTA_TASKS
     builder = _builder({**_OWN_SESSION, **local, **settings})
     if delta_jars:
         from delta import configure_spark_with_delta_pip

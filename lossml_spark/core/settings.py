@@ -63,7 +63,7 @@ def explain(error: ValidationError) -> str:
 class Settings(BaseModel):
     """Immutable settings that refuse an unknown key and suggest the nearest known one."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     def __init__(self, /, **settings: Any) -> None:
         try:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
+import scipy
 
 from lossml_spark.core.errors import ConfigError
 from lossml_spark.rating_plan.settings import PlanSettings
@@ -80,7 +80,7 @@ def _off_balance(current: Floats, new: Floats, most: float) -> float:
         )
     return float(
         np.exp(
-            brentq(
+            scipy.optimize.brentq(
                 lambda log: _capped(current, np.exp(log) * new, most).sum() - new.sum(), -_FAR, _FAR
             )
         )

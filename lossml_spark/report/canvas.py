@@ -65,7 +65,7 @@ def label(text: object, most: int = 40) -> str:
 def name_axes(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
     axes.set_xlabel(x, fontsize=9, color=INK)
     axes.set_ylabel(y, fontsize=9, color=INK)
-    axes.set_title(title, fontsize=10, color=INK, loc="left")
+    axes.set_title(title, fontsize=10, color=INK, loc="left", y=1)  # or it is placed at each draw
 
 
 def legend(axes: Axes, **options: Any) -> None:

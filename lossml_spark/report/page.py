@@ -141,8 +141,8 @@ def _rows_read(runs: Sequence[Entry]) -> pd.DataFrame:
 
 def _reasons(warehouse: Warehouse, run: Entry) -> pd.DataFrame:
     """Counts alone: the rows may name people, and the page is for passing round."""
-    rejects = warehouse.read(f"{run.job}_rejects", run.run_id).groupBy("source", "reason").count()
-    counts = rejects.toPandas().rename(columns={"count": "rows"})
+    table = f"{run.job}_rejects"
+    counts = warehouse.store.counts(table, run.outputs[table], ["source", "reason"])
     return counts.sort_values(["rows", "reason"], ascending=[False, True])
 
 

@@ -4,9 +4,8 @@ import hashlib
 import re
 from pathlib import Path
 
-from pyspark.sql import SparkSession
-
 from lossml_spark.core.frames import quote
+from lossml_spark.core.session import Session
 from lossml_spark.sources.source import Source, delta_place, format_of
 from lossml_spark.storage.delta import delta_access
 from lossml_spark.storage.listing import listed_by_spark
@@ -22,7 +21,7 @@ _UNSTEADY = re.compile(
 )
 
 
-def fingerprint(spark: SparkSession, source: Source) -> str | None:
+def fingerprint(spark: Session, source: Source) -> str | None:
     """None where a change could go unseen, as in a view. A joined source has its own."""
     if _UNSTEADY.search(source.sql):
         return None

@@ -14,7 +14,7 @@ from lossml_spark.core.errors import ConfigError, InputError, first_line
 from lossml_spark.core.findings import Findings, progress
 from lossml_spark.core.formatting import counted, in_words, listing
 from lossml_spark.core.frames import col
-from lossml_spark.core.session import get_spark, has_delta
+from lossml_spark.core.session import Session, get_spark, has_delta
 from lossml_spark.core.settings import Names, config_folder
 from lossml_spark.sources.column_types import typed
 from lossml_spark.sources.csv_files import read_csv
@@ -139,7 +139,7 @@ def _is_table_name(text: str, folder: Place) -> bool:
     return not (isinstance(folder, Path) and (folder / text).exists())
 
 
-def format_of(spark: SparkSession, source: Source) -> str:
+def format_of(spark: Session, source: Source) -> str:
     path, declared = source.path or "", source.format
     if has_delta_log(spark, path):  # whatever is declared, since its files also hold old rows
         return "delta"
@@ -157,7 +157,7 @@ def format_of(spark: SparkSession, source: Source) -> str:
     )
 
 
-def delta_place(spark: SparkSession, path: str) -> str:
+def delta_place(spark: Session, path: str) -> str:
     """A source's Delta table, as this session's way to Delta takes it."""
     return driver_uri(Path(path)) if is_on_driver(path) and has_delta(spark) else path
 

@@ -1,7 +1,7 @@
 """A user's table with its name, so that every complaint can say where and why."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 
@@ -40,6 +40,27 @@ def plain_code(code: str) -> str:
     return re.sub(r"[\W_]", "", code.lower())
 
 
+def find_column(table: str, columns: Collection[str], name: str) -> str | None:
+    """The column's own spelling. Letter case, spaces and underscores do not matter."""
+    exact = [own for own in columns if own.lower() == name.lower()]
+    near = exact or [own for own in columns if plain_name(own) == plain_name(name)]
+    if len(near) > 1 and not exact:
+        raise InputError(f"{table}: {name!r} could be {' or '.join(map(repr, near))}.")
+    return near[0] if near else None
+
+
+def require_columns(
+    table: str, columns: Collection[str], setting: str, names: Sequence[str]
+) -> list[str]:
+    """The columns that a setting names, in their own spelling."""
+    for name in names:
+        if find_column(table, columns, name) is None:
+            raise InputError(
+                f"{table} has no column {name!r} for {setting}. {suggestion(name, columns)}"
+            )
+    return [find_column(table, columns, name) or name for name in names]
+
+
 def key_names(count: int) -> list[str]:
     return [f"key_{i}" for i in range(count)]
 
@@ -61,22 +82,10 @@ class Table:
         return {name: dtype for name, dtype in self.frame.dtypes if name != MALFORMED}
 
     def find(self, name: str) -> str | None:
-        """The column's own spelling. Letter case, spaces and underscores do not matter."""
-        exact = [own for own in self.dtypes if own.lower() == name.lower()]
-        near = exact or [own for own in self.dtypes if plain_name(own) == plain_name(name)]
-        if len(near) > 1 and not exact:
-            raise InputError(f"{self.name}: {name!r} could be {' or '.join(map(repr, near))}.")
-        return near[0] if near else None
+        return find_column(self.name, self.dtypes, name)
 
     def require(self, setting: str, *names: str) -> list[str]:
-        """The columns that a setting names, in their own spelling."""
-        for name in names:
-            if self.find(name) is None:
-                raise InputError(
-                    f"{self.name} has no column {name!r} for {setting}. "
-                    + suggestion(name, self.dtypes)
-                )
-        return [self.find(name) or name for name in names]
+        return require_columns(self.name, self.dtypes, setting, names)
 
     def optional(self, setting: str, name: str | None) -> str | None:
         """The column named for `columns.<setting>`, or else one that is called `setting`."""

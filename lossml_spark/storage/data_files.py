@@ -2,8 +2,9 @@
 
 import shutil
 import uuid
+from collections import Counter
 from collections.abc import Collection, Sequence
-from itertools import compress
+from itertools import compress, islice
 from pathlib import Path
 
 import pandas as pd
@@ -58,6 +59,39 @@ def read_small(files: Sequence[Path], schema: T.StructType) -> pd.DataFrame:
     parts = [pq.ParquetFile(file, coerce_int96_timestamp_unit="us").read() for file in files]
     rows = pa.concat_tables([arrow.empty_table(), *(part.cast(arrow) for part in parts)])
     return rows.replace_schema_metadata().to_pandas()
+
+
+def first_rows(files: Sequence[Path], names: Sequence[str], most: int) -> pd.DataFrame:
+    """Times are in UTC and have no zone, as a local session gives them."""
+    parts: list[pa.Table] = []
+    for file in files:
+        if (wanted := most - sum(map(len, parts))) <= 0:
+            break
+        batches = pq.ParquetFile(file, coerce_int96_timestamp_unit="us").iter_batches(wanted)
+        parts += [_without_zones(pa.table(batch)) for batch in islice(batches, 1)]
+    if not parts:
+        return pd.DataFrame(columns=names)
+    rows = pa.concat_tables(parts, promote_options="permissive")
+    return rows.replace_schema_metadata().to_pandas().reindex(columns=names)
+
+
+def _without_zones(rows: pa.Table) -> pa.Table:
+    fields = [
+        field.with_type(pa.timestamp("us")) if pa.types.is_timestamp(field.type) else field
+        for field in rows.schema
+    ]
+    return rows.cast(pa.schema(fields))
+
+
+def counts(files: Sequence[Path], columns: Sequence[str]) -> pd.DataFrame:
+    """A batch at a time, so that a table of any size fits."""
+    found: Counter[tuple] = Counter()
+    for file in files:
+        for batch in pq.ParquetFile(file).iter_batches(columns=columns):
+            groups = pa.table(batch).group_by(columns).aggregate([([], "count_all")])
+            for group in groups.to_pylist():
+                found[tuple(group[name] for name in columns)] += group["count_all"]
+    return pd.DataFrame([(*key, rows) for key, rows in found.items()], columns=[*columns, "rows"])
 
 
 def without_keys(

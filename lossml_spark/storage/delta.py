@@ -5,9 +5,9 @@ from contextlib import AbstractContextManager
 from typing import Protocol
 
 import pandas as pd
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 
-from lossml_spark.core.session import has_delta
+from lossml_spark.core.session import Session, has_delta, started
 from lossml_spark.storage.names import Mode
 from lossml_spark.storage.package_delta import PackageDelta
 from lossml_spark.storage.spark_delta import SparkDelta
@@ -35,6 +35,12 @@ class DeltaAccess(Protocol):
     def fetch(self, place: str, version: int | None = None) -> pd.DataFrame:
         """A small table that lossml wrote, whole. Times are in UTC."""
 
+    def head(self, place: str, version: int | None, most: int) -> tuple[pd.DataFrame, int]:
+        """Some rows of any table that lossml wrote, to be shown; and the count of them all."""
+
+    def counts(self, place: str, version: int, columns: Sequence[str]) -> pd.DataFrame:
+        """The `rows` for each value of these columns, whose names are plain."""
+
     def write(self, place: str, rows: DataFrame | pd.DataFrame, mode: Mode) -> int:
         """Commit the rows and return the version made. Overwriting may change the schema."""
 
@@ -51,5 +57,5 @@ class DeltaAccess(Protocol):
         """Raise WarehouseBusyError, now or within the block, if another writer is in the way."""
 
 
-def delta_access(spark: SparkSession) -> DeltaAccess:
-    return SparkDelta(spark) if has_delta(spark) else PackageDelta(spark)
+def delta_access(spark: Session) -> DeltaAccess:
+    return SparkDelta(started(spark)) if has_delta(spark) else PackageDelta(spark)

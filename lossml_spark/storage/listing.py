@@ -11,6 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from lossml_spark.core.errors import InputError, SetupError, first_line
+from lossml_spark.core.session import Session, started
 from lossml_spark.storage.paths import files_under, is_on_driver, spark_path
 
 _NO_CONNECTOR = re.compile(r"No FileSystem for scheme|Class \S+FileSystem not found")
@@ -28,8 +29,9 @@ def binary_files(spark: SparkSession, *paths: str) -> DataFrame:
     return spark.read.format("binaryFile").load(places, recursiveFileLookup=True)
 
 
-def listed_by_spark(spark: SparkSession, path: str) -> list[File] | None:
+def listed_by_spark(session: Session, path: str) -> list[File] | None:
     """None where there is no such file or folder."""
+    spark = started(session)
     try:
         files = binary_files(spark, path, path)  # of one path that is absent, Spark logs a trace
         rows = files.select("path", "length", F.unix_millis("modificationTime")).collect()
@@ -50,14 +52,14 @@ def unreachable(path: str, error: Exception) -> Exception:
     return InputError(f"Spark cannot open {path}: {first_line(cause)}")
 
 
-def file_names(spark: SparkSession, path: str) -> list[str]:
+def file_names(spark: Session, path: str) -> list[str]:
     """The data files of a file, folder or pattern, at any depth."""
     if is_on_driver(path):
         return [file.as_posix() for file in files_under(path)]
     return [file.path for file in listed_by_spark(spark, path) or []]
 
 
-def has_delta_log(spark: SparkSession, path: str) -> bool:
+def has_delta_log(spark: Session, path: str) -> bool:
     """Whether the folder, or one that the pattern matches, is a Delta table."""
     log = f"{path.rstrip('/')}/_delta_log"
     return is_on_driver(log) if is_on_driver(path) else listed_by_spark(spark, log) is not None

@@ -17,6 +17,7 @@ from pyspark.sql import types as T
 
 from lossml_spark.core.errors import InputError, SetupError, WarehouseBusyError
 from lossml_spark.core.frames import col, small_schema
+from lossml_spark.core.session import Session, started
 from lossml_spark.storage import data_files
 from lossml_spark.storage.commits import KEEP_EVERY_VERSION, RECENT, Commit, made_by_lossml, new_tag
 from lossml_spark.storage.names import (
@@ -37,8 +38,12 @@ if TYPE_CHECKING:  # a session with Delta does without the package
 
 
 class PackageDelta:
-    def __init__(self, spark: SparkSession) -> None:
-        self._spark = spark
+    def __init__(self, session: Session) -> None:
+        self._session = session
+
+    @property
+    def _spark(self) -> SparkSession:
+        return started(self._session)
 
     def version(self, place: str) -> int | None:
         return _open(place).version() if _exists(place) else None
@@ -65,17 +70,8 @@ class PackageDelta:
 
     def read(self, place: str, version: int | None = None) -> DataFrame:
         table = _open(place, version)
-        # Such features change what the files mean, so plain Parquet would give wrong rows.
-        features = set(table.protocol().reader_features or []) - {"timestampNtz", "columnMapping"}
-        if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
-            features.add("columnMapping")
-        files = [file.as_posix() for file in _files(place, table)]
+        files = [file.as_posix() for file in _plain_files(place, table)]
         partitions = table.metadata().partition_columns
-        if any(f"/{name}=" not in file for name in partitions for file in files):
-            features.add("partitions that are not folders")
-        if features:
-            raise SetupError(f"{place} uses {', '.join(sorted(features))}: add --delta-jars.")
-
         schema = _schema(table)
         if not files:
             return as_given(self._spark.createDataFrame([], schema))
@@ -91,6 +87,16 @@ class PackageDelta:
         schema = _schema(table)
         rows = data_files.read_small(_files(place, table), schema)
         return rows.set_axis(given_names(schema), axis=1)
+
+    def head(self, place: str, version: int | None, most: int) -> tuple[pd.DataFrame, int]:
+        table = _open(place, version)
+        files, names = _plain_files(place, table), _schema(table).names
+        rows = data_files.first_rows(files, names, most)
+        total = sum(pq.read_metadata(file).num_rows for file in files)
+        return rows.set_axis(given_names(_schema(table)), axis=1), total
+
+    def counts(self, place: str, version: int, columns: Sequence[str]) -> pd.DataFrame:
+        return data_files.counts(_plain_files(place, _open(place, version)), columns)
 
     def write(self, place: str, rows: DataFrame | pd.DataFrame, mode: Mode) -> int:
         is_new = not _exists(place)
@@ -165,6 +171,19 @@ def _schema(table: "DeltaTable") -> T.StructType:
 def _files(place: str, table: "DeltaTable") -> list[Path]:
     logged = table.get_add_actions().column("path").to_pylist()
     return [Path(place, unquote(path).removeprefix("file:")) for path in logged]
+
+
+def _plain_files(place: str, table: "DeltaTable") -> list[Path]:
+    """Some features change what the files mean, so that plain Parquet would give wrong rows."""
+    features = set(table.protocol().reader_features or []) - {"timestampNtz", "columnMapping"}
+    if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
+        features.add("columnMapping")
+    files, partitions = _files(place, table), table.metadata().partition_columns
+    if any(f"/{name}=" not in file.as_posix() for name in partitions for file in files):
+        features.add("partitions that are not folders")
+    if features:
+        raise SetupError(f"{place} uses {', '.join(sorted(features))}: add --delta-jars.")
+    return files
 
 
 def _commit(

@@ -101,6 +101,14 @@ class SparkDelta:
         rows = with_columns(frame, {name: F.unix_micros(col(name)) for name in times}).toPandas()
         return rows.assign(**{n: pd.to_datetime(rows[n], unit="us", utc=True) for n in times})
 
+    def head(self, place: str, version: int | None, most: int) -> tuple[pd.DataFrame, int]:
+        frame = self.read(place, version)
+        return frame.limit(most).toPandas(), frame.count()
+
+    def counts(self, place: str, version: int, columns: Sequence[str]) -> pd.DataFrame:
+        groups = self.read(place, version).groupBy(*columns)
+        return groups.agg(F.count("*").alias("rows")).toPandas()
+
     def write(self, place: str, rows: DataFrame | pd.DataFrame, mode: Mode) -> int:
         """A run names the versions that it made, so the loser of a clash may just write again."""
         frame = to_spark(self._spark, rows).coalesce(1) if isinstance(rows, pd.DataFrame) else rows

@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import SparkSession
 
 from lossml_spark.core.errors import ConfigError, InputError, SetupError
 from lossml_spark.core.frames import quote
-from lossml_spark.core.session import has_delta, is_local
+from lossml_spark.core.session import Session, has_delta, is_local, started
 from lossml_spark.storage.listing import listed_by_spark
 from lossml_spark.storage.paths import Place, as_place, driver_uri, is_remote, locate
 
@@ -35,7 +34,7 @@ def is_name(text: str) -> bool:
     return re.fullmatch(rf"(?:{_PART})(?:\.(?:{_PART}))*", text) is not None
 
 
-def find_warehouse(spark: SparkSession, given: Place, within: Place = ".") -> Location:
+def find_warehouse(spark: Session, given: Place, within: Place = ".") -> Location:
     """A bare name is a schema if there is one. It is a new folder only if it is surely no slip."""
     if not (isinstance(given, str) and is_name(given)):
         return _folder(spark, given, within)
@@ -55,20 +54,20 @@ def find_warehouse(spark: SparkSession, given: Place, within: Place = ".") -> Lo
     return _folder(spark, given, within)
 
 
-def _refuse_if_meant_as_schema(spark: SparkSession, given: str, *, is_sure: bool) -> None:
+def _refuse_if_meant_as_schema(spark: Session, given: str, *, is_sure: bool) -> None:
     as_folder = f"or write ./{given.replace('`', '')} for a folder"
     if not has_delta(spark):
         if is_sure:
             raise SetupError(f"The schema {given} needs Delta: add --delta-jars, {as_folder}.")
         return
-    schemas = [row[0] for row in spark.sql("SHOW SCHEMAS").collect()]
+    schemas = [row[0] for row in started(spark).sql("SHOW SCHEMAS").collect()]
     near = difflib.get_close_matches(given.lower(), schemas, 1, _LIKE_A_SLIP)
-    if is_sure or near or not is_local(spark):
+    if is_sure or near or not is_local(started(spark)):
         hint = f" Did you mean {near[0]!r}?" if near else ""
         raise SetupError(f"Create the schema {given}, {as_folder}.{hint}")
 
 
-def _folder(spark: SparkSession, given: Place, within: Place) -> Location:
+def _folder(spark: Session, given: Place, within: Place) -> Location:
     """With delta-spark a plain path is in Spark's default filesystem, which all nodes share,
     unless the warehouse is on the driver already, or the driver is the only node.
     """
@@ -84,14 +83,14 @@ def _folder(spark: SparkSession, given: Place, within: Place) -> Location:
     if not has_delta(spark):
         return Location(name, name)
     # An empty parent, as /mnt is, only stands where the other filesystem has its files.
-    is_homely = is_local(spark) and place.parent.is_dir() and any(place.parent.iterdir())
+    is_homely = is_local(started(spark)) and place.parent.is_dir() and any(place.parent.iterdir())
     is_drivers = is_uri or _is_on_driver(name) or (is_homely and not _has_runs(spark, name))
     return Location(name, driver_uri(place) if is_drivers or name.startswith("/dbfs/") else name)
 
 
-def _is_schema(spark: SparkSession, name: str) -> bool:
+def _is_schema(spark: Session, name: str) -> bool:
     try:
-        return spark.catalog.databaseExists(name)
+        return started(spark).catalog.databaseExists(name)
     except AnalysisException:  # there is no such catalog
         return False
 
@@ -100,7 +99,7 @@ def _is_on_driver(folder: str) -> bool:
     return not is_remote(folder) and Path(folder, RUNS, "_delta_log").is_dir()
 
 
-def _has_runs(spark: SparkSession, folder: str) -> bool:
+def _has_runs(spark: Session, folder: str) -> bool:
     try:
         return has_delta(spark) and bool(listed_by_spark(spark, f"{folder}/{RUNS}/_delta_log"))
     except InputError:  # a default filesystem that may not be used, as on serverless

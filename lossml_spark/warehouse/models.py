@@ -110,7 +110,8 @@ class StoredModel(ABC):
     def load(cls, path: str | Path | Warehouse) -> Self:
         """From a saved file, or from a warehouse as its last complete run left the model."""
         if isinstance(path, Warehouse):
-            return cls.from_table(path.read(f"{cls.kind}_model"))
+            table = f"{cls.kind}_model"
+            return cls.from_json(path.store.fetch(table, path.log.version(table))["model"][0])
         content = read_file(path)
         try:
             return cls.from_json(content.decode("utf-8"))

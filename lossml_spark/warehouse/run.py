@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 import pandas as pd
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from lossml_spark.core.errors import StrictError
@@ -25,7 +25,6 @@ class Run:
     ) -> None:
         self.store = store
         self.log = log
-        self.spark = store.spark
         self.strict = False
         self.sections: Collection[str] = ()  # the jobs that the configuration has
         self.job = job
@@ -40,6 +39,10 @@ class Run:
         self._configuration = json.loads(json.dumps(loggable(configuration)))
         self._started = datetime.now(UTC)
         self.run_id = f"{self._started:%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
+
+    @property
+    def spark(self) -> SparkSession:
+        return self.store.spark
 
     def repeats_last(self) -> bool:
         """Whether the settings, the `inputs` so far and the tables read are the last run's."""

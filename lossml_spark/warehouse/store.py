@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 from lossml_spark.core.errors import InputError
 from lossml_spark.core.frames import is_connect
 from lossml_spark.core.machine import check_winutils
+from lossml_spark.core.session import Session, started
 from lossml_spark.storage.commits import is_upkeep
 from lossml_spark.storage.delta import delta_access
 from lossml_spark.storage.names import Mode, is_path
@@ -21,11 +22,15 @@ PROGRESS = "severity_progress"
 
 
 class TableStore:
-    def __init__(self, spark: SparkSession, location: str | Path | Location) -> None:
-        self.spark = spark
+    def __init__(self, spark: Session, location: str | Path | Location) -> None:
+        self.session = spark
         found = location if isinstance(location, Location) else find_warehouse(spark, location)
         self.location, self._root = found
         self._delta = delta_access(spark)
+
+    @property
+    def spark(self) -> SparkSession:
+        return started(self.session)
 
     def read(self, table: str, version: int | None = None) -> DataFrame:
         return self._delta.read(self._place(table), version)
@@ -33,6 +38,13 @@ class TableStore:
     def fetch(self, table: str, version: int | None = None) -> pd.DataFrame:
         """A small table, whole."""
         return self._delta.fetch(self._place(table), version)
+
+    def head(self, table: str, version: int | None, most: int) -> tuple[pd.DataFrame, int]:
+        """Some rows, to be shown, and the count of them all."""
+        return self._delta.head(self._place(table), version, most)
+
+    def counts(self, table: str, version: int, columns: Sequence[str]) -> pd.DataFrame:
+        return self._delta.counts(self._place(table), version, columns)
 
     def write(self, table: str, rows: DataFrame | pd.DataFrame, mode: Mode) -> int:
         return self._delta.write(self._own_place(table), rows, mode)
@@ -68,7 +80,7 @@ class TableStore:
 
     def writing(self) -> AbstractContextManager[None]:
         """Raise WarehouseBusyError if another writer is in the way."""
-        if not is_connect(self.spark):
+        if not is_connect(self.session):
             check_winutils()
         return self._delta.writing(self.location)
 

@@ -11,7 +11,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 
 from lossml_spark.core.errors import (
     ConfigError,
@@ -19,7 +19,7 @@ from lossml_spark.core.errors import (
     first_line,
 )
 from lossml_spark.core.findings import progress
-from lossml_spark.core.session import get_spark
+from lossml_spark.core.session import Session, get_spark
 from lossml_spark.warehouse.location import Location
 from lossml_spark.warehouse.log import CLEAN, RUNS, RunLog, expired
 from lossml_spark.warehouse.retention import KEEP_DAYS, expiring
@@ -30,7 +30,7 @@ from lossml_spark.warehouse.store import PROGRESS, TableStore
 class Warehouse:
     """`location` is a folder or, in a session with Delta, a URI or an existing catalog schema."""
 
-    def __init__(self, location: str | Path | Location, spark: SparkSession | None = None) -> None:
+    def __init__(self, location: str | Path | Location, spark: Session | None = None) -> None:
         self.store = TableStore(spark or get_spark(), location)
         self.log = RunLog(self.store)
         self.location = self.store.location

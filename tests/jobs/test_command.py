@@ -1,8 +1,13 @@
+import os
 import random
+import re
+import subprocess
+import sys
 
 import pytest
 
 from lossml_jobs.configuration import load
+from lossml_jobs.runner import reads_little
 from lossml_spark import RiskTreeModel, Warehouse
 
 CONFIG = """
@@ -72,6 +77,46 @@ def test_run_show_export_score_and_recalibrate(lossml, config, tmp_path):
     changes = ["--set", "risk_tree.recalibrate=true", "--set", "risk_tree.cap=1000"]
     assert lossml("risk-tree", "--config", config, *changes)[0] == 0
     assert all(-0.2 < row.change < -0.05 for row in warehouse.read("risk_tree_movement").collect())
+
+
+def test_a_local_warehouse_is_read_and_a_run_is_skipped_without_java(lossml, config):
+    with config.with_name("policies.csv").open("a") as file:
+        file.write("\n9998,next spring,2025-01-01,farm\n9999,next spring,2025-01-01,farm")
+    assert lossml("run", "--config", config)[0] == 0
+    commands = [
+        ["run"],
+        ["show", "exposure_records", "--limit=2", "--columns=home area,start_date"],
+        ["show", "runs", "--columns=job,status"],
+        ["export", "risk_tree", "--as=sql"],
+        ["report"],
+        ["run", "--force"],
+    ]
+    calls = [f"main({[*own, '--config=book.toml']})" for own in commands]
+    script = "\n".join(["from lossml_jobs.cli import main", *calls])
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=config.parent,
+        env={"JAVA_HOME": "nowhere", "PYTHONPATH": os.pathsep.join(sys.path)},
+        capture_output=True,
+        text=True,
+    )
+    printed = " ".join(done.stdout.split())
+    assert printed.count("skipped, since nothing has changed") == 2
+    assert "Home Area start_date" in printed
+    assert "The first 2 of 6," in printed
+    assert "exposure complete risk_tree complete exposure skipped risk_tree skipped" in printed
+    assert "CASE" in printed
+    page = (config.parent / "out/report.html").read_text("utf-8")
+    assert re.search(r"start_date is not a date</td>\s*<td[^>]*>2<", page)
+    assert "Spark needs Java" in done.stderr  # but only for the forced run
+
+
+def test_only_jobs_that_start_from_small_files_get_a_small_session(config):
+    assert reads_little(load(config), ["exposure", "risk_tree"])
+    assert not reads_little(load(config), ["risk_tree"])
+    assert not reads_little(load(config, ["exposure.claims=main.motor.claims"]), ["exposure"])
+    config.with_name("claims.csv").write_bytes(bytes(2**22))
+    assert not reads_little(load(config), ["exposure"])
 
 
 def test_too_many_rejects_publish_nothing_but_can_be_seen(lossml, config, monkeypatch):

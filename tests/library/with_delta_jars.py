@@ -8,9 +8,9 @@ import pytest
 from pyspark.sql import functions as F
 
 from lossml_jobs.configuration import load
-from lossml_jobs.demo import SMALL_DATA
 from lossml_jobs.runner import open_warehouse
 from lossml_spark import InputError, SetupError, Source, Warehouse, get_spark
+from lossml_spark.core.session import SMALL_DATA
 from lossml_spark.sources.fingerprint import fingerprint
 from lossml_spark.sources.source import open_table
 from lossml_spark.storage.commits import FILE_RETENTION, KEEP_EVERY_VERSION

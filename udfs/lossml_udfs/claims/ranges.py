@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy.special import gammaincinv, ndtri
 
 from lossml_udfs.arrays import Floats, Ints
 from lossml_udfs.claims.weights import Surprises
@@ -53,10 +53,10 @@ def five_to_ninety_five(mean: Floats, variance: Floats) -> Floats:
     A mean that small is the balance of payments and recoveries, and either may prevail.
     """
     levels, deviation = np.array([[0.05], [0.95]]), np.sqrt(variance)
-    points = mean + deviation * stats.norm.ppf(levels)
+    points = mean + deviation * ndtri(levels)
     skewed = (mean > deviation) & (deviation > 0)
     scale = variance[skewed] / mean[skewed]
-    points[:, skewed] = stats.gamma.ppf(levels, mean[skewed] / scale, scale=scale)
+    points[:, skewed] = scale * gammaincinv(mean[skewed] / scale, levels)
     return points
 
 

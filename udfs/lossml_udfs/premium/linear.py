@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import scipy
 from scipy import linalg, sparse
-from scipy.interpolate import BSpline
 
 from lossml_udfs.arrays import Floats
 from lossml_udfs.premium.credibility import credibility_constant, is_thin
@@ -73,7 +73,9 @@ class Term:
         held = np.clip(np.where(missing, self.mean, values), self.knots[0], self.knots[-1])
         parts = [sparse.csr_array(((held - self.mean) / self.deviation)[:, None])]
         if len(self.knots) > 2:
-            parts.append(BSpline.design_matrix(held, np.pad(self.knots, 3, "edge"), 3))
+            parts.append(
+                scipy.interpolate.BSpline.design_matrix(held, np.pad(self.knots, 3, "edge"), 3)
+            )
         return sparse.hstack([*parts, sparse.csr_array(missing[:, None] * 1.0)], format="csr")
 
     def penalty(self, smoothing: float) -> Floats:

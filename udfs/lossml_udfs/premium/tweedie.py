@@ -1,7 +1,7 @@
 """The Tweedie compound Poisson distribution, for a power between 1 and 2."""
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 from scipy.special import gammaln, logsumexp
 
 from lossml_udfs.arrays import Floats
@@ -46,7 +46,7 @@ def deviance(y: Floats, mean: Floats, power: float) -> Floats:
 def best_dispersion(y: Floats, mean: Floats, exposure: Floats, power: float) -> tuple[float, float]:
     """The likeliest dispersion for these means, and its log-likelihood (equation 19)."""
     guess = np.log(np.mean(exposure * deviance(y, mean, power)))
-    found = minimize_scalar(
+    found = scipy.optimize.minimize_scalar(
         lambda log: -log_density(y, mean, np.exp(log) / exposure, power).sum(),
         bounds=(guess - 5, guess + 5),
         options={"xatol": 1e-3},

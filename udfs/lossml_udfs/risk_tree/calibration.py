@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from itertools import permutations
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from lossml_udfs.arrays import Floats
 from lossml_udfs.risk_tree.experience import Experience
@@ -86,7 +86,9 @@ def _monotone(
         row[list(pair)] = 1, -1
     # Isotonic regression on a partial order, through its dual: non-negative least squares.
     root_weight = np.sqrt(np.maximum(exposure / exposure.sum(), 1e-9))
-    push = nnls((excess / root_weight).T, pure_premium * root_weight, maxiter=50 * len(pairs))[0]
+    push = scipy.optimize.nnls(
+        (excess / root_weight).T, pure_premium * root_weight, maxiter=50 * len(pairs)
+    )[0]
     fitted = pure_premium - excess.T @ push / root_weight**2
     while broken := [(low, high) for low, high in pairs if fitted[low] > fitted[high]]:
         for low, high in broken:  # by rounding only

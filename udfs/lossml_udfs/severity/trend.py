@@ -1,7 +1,7 @@
 """Annual severity trend from yearly sums."""
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from lossml_udfs.arrays import Floats
 from lossml_udfs.severity.family import VOLUME, FitError
@@ -26,7 +26,9 @@ def likeliest_rate(family: Lognormal, years: Floats, sums: Floats) -> float:
         return float((shares * family.nll_terms(curves)).sum())
 
     options = {"xatol": 1e-8, "fatol": 1e-14, "maxiter": 5000, "maxfev": 10_000}
-    found = minimize(nll, [mu, 0.05, np.log(sigma)], method="Nelder-Mead", options=options)
+    found = scipy.optimize.minimize(
+        nll, [mu, 0.05, np.log(sigma)], method="Nelder-Mead", options=options
+    )
     if not found.success:
         raise FitError("the trend does not converge")
     return float(np.expm1(found.x[1]))

@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from lossml_udfs.arrays import Floats
 from lossml_udfs.triangles import model
@@ -45,7 +45,7 @@ def mode(shape: Shape, cells: Cells, scale: float, start: Floats | None = None) 
         value, slope = _compiled(shape)[0](z, *given)
         return (float(value), np.asarray(slope)) if np.isfinite(value) else (1e30, 0 * z)
 
-    found = minimize(
+    found = scipy.optimize.minimize(
         objective, np.zeros(shape.size), jac=True, method="BFGS", options={"gtol": 1e-3}
     )
     if not found.fun < 1e29 or found.status == 1:
