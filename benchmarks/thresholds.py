@@ -17,7 +17,7 @@ WAYS = {"default": {}, "paper": {"thresholds": "bins", "min_evidence": 0.0}}
 
 
 def planted() -> None:
-    """The demo's book and settings. Its truth: age 25, sports cars, the city and 15,000 miles."""
+    """A simulated motor book. Its truth: age 25, sports cars, the city and 15,000 miles."""
     spark = get_spark()
     for seed in SEEDS:
         book = simulate_motor(spark, 60_000, seed)

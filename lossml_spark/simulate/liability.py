@@ -26,6 +26,7 @@ CLASS_FEATURES = [
 # Claims of the largest counties and classes, of 49,905 (Figure 8).
 _TOP_COUNTIES = [10_236, 6_057, 3_119, 2_812, 2_080, 1_689]
 _TOP_CLASSES = [19_271, 9_845, 6_890, 5_600, 2_037]
+_YEARS = 10
 _LIMITS = [250e3, 500e3, 500e3, 750e3, 1e6, 1e6, 1e6, 1e6, 2e6, 5e6]
 _CLAIM_SCHEMA = (
     "claim_id long, county string, business_class string, close_date date, "
@@ -80,7 +81,7 @@ def simulate_liability(
     draws = spark.range(claims).withColumns(
         {
             "segment": claim.uniform("segment"),
-            "age": claim.whole("age", 0, 9),
+            "age": claim.whole("age", 0, _YEARS - 1),
             "day": claim.whole("day", 0, 364),
             "loss": claim.uniform("loss"),
             "limit": claim.one_of("limit", [*_LIMITS]),
@@ -88,6 +89,20 @@ def simulate_liability(
     )
     made = draws.mapInPandas(make, _CLAIM_SCHEMA)
     return LiabilityBook(made, to_spark(spark, places), to_spark(spark, trades), curves)
+
+
+def true_limit_factor(segments: pd.DataFrame, base: float, limit: float) -> float:
+    """The book's, from the ground up. `segments` are as `liability_universe` gives them."""
+    mu, sigma = segments["mu"].to_numpy(), segments["sigma"].to_numpy()
+    ages = np.arange(_YEARS)[:, None]
+    seen = ndtr((mu - ages * np.log1p(TREND) - np.log(TRUNCATION)) / sigma)
+    losses = segments["share"].to_numpy() * (1 / seen).mean(axis=0)
+
+    def limited(at: float) -> float:
+        z = (np.log(at) - mu) / sigma
+        return losses @ (np.exp(mu + sigma**2 / 2) * ndtr(z - sigma) + at * ndtr(-z))
+
+    return limited(limit) / limited(base)
 
 
 def liability_universe(
