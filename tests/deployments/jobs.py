@@ -39,7 +39,7 @@ class Deployment:
             self.run(earlier)
         self.lossml(name.replace("_", "-"), *(f"--set={change}" for change in given))
         self.done = self.done - {name} if changes else self.done | {name}
-        return self.result(job.logged_as)
+        return self.result("risk_tree_score" if name == "score" else job.logged_as)
 
     def runs(self):
         return self._read("runs", None).sort_values("finished_at")
@@ -74,15 +74,16 @@ def _reads_from(job):
 
 
 def assert_same(found, expected, *only):
-    """A model's figures are in its other tables, and times differ."""
+    """A model's figures are in its other tables. Times differ, and so do digests, by time zone."""
+    left_out = {"exposure_digests", *(f"{kind}_model" for kind in MODELS)}
     assert only or found.tables.keys() == expected.tables.keys()
-    for name in only or found.tables.keys() - {f"{kind}_model" for kind in MODELS}:
+    for name in only or sorted(found.tables.keys() - left_out):
         own, other = _comparable(found.tables[name]), _comparable(expected.tables[name])
         pd.testing.assert_frame_equal(own, other, rtol=1e-6, obj=name)
 
 
 def assert_refreshes_and_cleans(way, locally):
-    for day in (31, 30, 29, 29):
+    for day in (30, 29, 28, 28):
         result = way.run("exposure", as_of := f"exposure.as_of=2024-12-{day}")
     assert result.findings["notes"][-1].startswith("Refreshed")
     way.lossml("clean", "--keep-days", 0)

@@ -15,14 +15,15 @@ from lossml_jobs.cli import main
 from lossml_spark import Warehouse, get_spark
 from lossml_spark.core.fan_out import fan_out
 from lossml_spark.core.frames import MOST_MESSAGE_BYTES
-from lossml_spark.core.session import SHORT_LIVED_JVM
+from lossml_spark.core.session import FEW_DELTA_TASKS, SHORT_LIVED_JVM
 from lossml_spark.sources.source import open_table
 
-SMALL = {
+SMALL = FEW_DELTA_TASKS | {
     "spark.sql.shuffle.partitions": "2",
     "spark.driver.extraJavaOptions": SHORT_LIVED_JVM,
     "spark.databricks.delta.snapshotPartitions": "1",
     "spark.databricks.delta.writeChecksumFile.enabled": "false",
+    "spark.sql.maxPlanStringLength": "1000",
     "spark.sql.codegen.cache.maxEntries": "2000",
 }
 _MOST_SECONDS = 1800

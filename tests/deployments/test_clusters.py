@@ -14,6 +14,7 @@ QUICK = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
 RESULTS = {
     "exposure_records": ["policy_id", "start_date", "end_date", "claim_id"],
     "risk_groups": ["group_id"],
+    "rating_plan_factors": ["table", "level", "second_level"],
     "severity_segments": ["county", "business_class"],
     "premium_gini": ["base", "competing"],
     "triangle_reserves": ["line", "origin"],

@@ -1,5 +1,6 @@
 """Clean environments, outside the checkout."""
 
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -19,12 +20,19 @@ def tools(shell, tmp_path):
 def test_from_the_wheel_the_demo_names_the_jobs_that_need_extras(shell, tools, wheel, tmp_path):
     shell(tools / "pip", "install", wheel, cwd=tmp_path)
     printed = shell(tools / "lossml", "demo", cwd=tmp_path)
-    for job in ("premium", "triangle_reserve", "claim_reserve"):
+    for job in ("premium", "claim_reserve"):
         assert f"{job} was not run" in printed
+    assert "Warning" not in printed
+    gaps = [float(gap) for gap in re.findall(r"(?m)  ([+-][\d.]+)% *$", printed)]
+    assert len(gaps) == 9
+    assert max(map(abs, gaps)) < 10
     runs = pd.read_parquet(tmp_path / "demo-warehouse/runs")
     assert set(runs.query("status == 'complete'")["job"]) == {
         "exposure",
+        "ultimate",
         "risk_tree",
+        "rating_plan",
+        "triangle_reserve",
         "severity",
         "reserve_review",
         "risk_tree_score",

@@ -22,6 +22,10 @@ from lossml_jobs.score import MODELS
 from lossml_spark import InputError, RiskTreeModel
 
 KEY, SECRET = "dummy-key", "dummy-secret-of-the-tests"
+FORMS = {job: kind.forms for job, kind in MODELS.items()} | {
+    "reserve_review": ["xlsx"],
+    "premium": ["json"],  # the book's model is a booster, which has no tables
+}
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +104,7 @@ def content(bucket, key):
 @pytest.mark.parametrize("job", SECTIONS)
 def test_in_s3(s3, locally, bucket, job):
     assert_same(s3.run(job), locally(job))
-    for form in MODELS[job].forms if job in MODELS else ["xlsx"] * (job == "reserve_review"):
+    for form in FORMS.get(job, []):
         s3.lossml("export", job, "--as", form, "--output", f"s3://books/out/{job}.{form}")
         files = [own.key for own in bucket.objects.filter(Prefix=f"out/{job}")]
         written = content(bucket, next(key for key in files if key.endswith(f".{form}")))
