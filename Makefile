@@ -17,7 +17,7 @@ deployments: install
 lowest: install
 	$(BIN)/pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
-	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[premium,reserving]'
+	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[premium,reserving]' 'glum>=3.0.2'
 	$(BIN)/uv pip install --quiet --python .venv-lowest hypothesis pytest pytest-xdist
 	.venv-lowest/bin/pytest --numprocesses 2 --dist loadfile
 

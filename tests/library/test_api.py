@@ -75,6 +75,6 @@ def test_a_managed_runtime_gets_every_requirement_but_spark_and_delta():
     root = Path(__file__).parents[2]
     project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    needed = [*project["dependencies"], *extras["premium"], *extras["reserving"]]
+    needed = dict.fromkeys([*project["dependencies"], *extras["premium"], *extras["reserving"]])
     needed = [n.partition(";")[0] for n in needed if not re.search("^pyspark|^delta|== 'darwin", n)]
     assert re.findall(r"(?m)^\w.*", (root / "conf/managed-runtime.txt").read_text()) == needed
