@@ -56,9 +56,8 @@ def test_a_job_outlives_an_executor(apart, locally, book, tmp_path):
 def test_distributed_xgboost_where_a_task_takes_two_cores(apart, book, tmp_path):
     with apart(sessions.start, {}, {"spark.task.cpus": "2"}) as call:
         changes = [
-            "premium.too_big=distribute",
             "premium.models=xgboost",
-            "premium.max_worker_rows=20000",
+            "premium.max_worker_rows=2000",
             "premium.power=1.5",
         ]
         fit = Deployment(call, book, tmp_path).run("premium", *changes)
