@@ -7,8 +7,7 @@ import pandas as pd
 from pyspark.sql import DataFrame
 
 from lossml_jobs.rating_plan import RatingPlanJob
-from lossml_jobs.score import MODELS
-from lossml_spark import Warehouse
+from lossml_spark import PremiumModel, RatingPlan, RiskTreeModel, Warehouse
 from lossml_spark.simulate.insurer import INFLATION, Insurer, planted_group, true_pure_premium
 from lossml_spark.simulate.liability import true_limit_factor
 
@@ -33,10 +32,10 @@ def pure_premiums(warehouse: Warehouse, renewals: DataFrame) -> pd.DataFrame:
     """Each model's mean for the policies in force, by the groups that were planted."""
     risks = renewals.toPandas().set_index("policy_id")
     rates = pd.DataFrame({"truth": true_pure_premium(risks)}, risks.index)
-    for job in ("risk_tree", "rating_plan", "premium"):
-        if f"{job}_model" in warehouse.tables():
-            scored = MODELS[job].load(warehouse).transform(renewals).toPandas()
-            rates[job] = scored.set_index("policy_id")["pure_premium"]
+    for model in (RiskTreeModel, RatingPlan, PremiumModel):
+        if f"{model.kind}_model" in warehouse.tables():
+            scored = model.load(warehouse).transform(renewals).toPandas()
+            rates[model.kind] = scored.set_index("policy_id")["pure_premium"]
     means = rates.groupby(planted_group(risks).rename("planted group")).mean()
     return means.sort_values("truth").round().reset_index()
 

@@ -107,7 +107,7 @@ def test_a_local_warehouse_is_read_and_a_run_is_skipped_without_java(lossml, con
     assert "exposure complete risk_tree complete exposure skipped risk_tree skipped" in printed
     assert "CASE" in printed
     page = (config.parent / "out/report.html").read_text("utf-8")
-    assert re.search(r"start_date is not a date</td>\s*<td[^>]*>2<", page)
+    assert re.search(r"start_date is not a date \(YYYY-MM-DD\)</td>\s*<td[^>]*>2<", page)
     assert "Spark needs Java" in done.stderr  # but only for the forced run
 
 
