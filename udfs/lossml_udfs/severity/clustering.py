@@ -43,36 +43,52 @@ class Clusterer:
         """Up to `clusters` centres, in order of their means: one left with no claims is dropped."""
         claims = np.bincount(self._estimate, claims)
         occupied = claims > 0
-        terms, values, claims = self._terms[occupied], self._values[occupied], claims[occupied]
-        moments = np.tile(
-            claims * np.vstack([claims > 0, self._family.moments(values).T]), restarts
-        )
+        values, claims = self._values[occupied], claims[occupied]
+        terms = np.ascontiguousarray(self._terms[occupied].T)
         centres = self._spread_out(terms, values, claims, clusters, restarts, seed)
-        labels = np.full((restarts, len(claims)), -1)
-        moving = np.arange(restarts)
-        for _ in range(_MOST_STEPS):
-            new = (terms @ self._centre_terms(centres[moving]).transpose(0, 2, 1)).argmin(axis=2)
-            changed = (new != labels[moving]).any(axis=1)
-            moving, new = moving[changed], new[changed]
-            if not moving.size:
-                break
-            labels[moving] = new
-            cell = (new + clusters * np.arange(len(moving))[:, None]).ravel()
-            size, *sums = (
-                np.bincount(cell, weights[: len(cell)], len(moving) * clusters)
-                for weights in moments
-            )
-            moved, filled = centres[moving].reshape(len(size), -1), size > 0
-            moved[filled] = self._family.pooled(
-                (np.array(sums)[:, filled] / size[filled]).T, size[filled]
-            )
-            centres[moving] = moved.reshape(len(moving), clusters, -1)
+        labels = self._settle(centres, terms, values, claims)
 
-        own = np.take_along_axis(self._centre_terms(centres), labels[:, :, None], axis=1)
-        scatter = np.einsum("rnq,nq->rn", own, terms) @ claims
+        squares = self._centre_terms(centres) @ terms
+        scatter = np.take_along_axis(squares, labels[:, None], axis=1)[:, 0] @ claims
         best = np.argmax(scatter <= scatter.min() + 1e-9 * (abs(scatter.min()) + 1))
         kept = centres[best, np.unique(labels[best])]
         return kept[np.argsort(self._family.mean(kept), kind="stable")]
+
+    def _settle(self, centres: Floats, terms: Floats, values: Floats, claims: Floats) -> Ints:
+        """Move the centres until no point changes cluster; give each restart's labels.
+
+        Few points change after the first steps, so only those are placed and counted again.
+        """
+        (restarts, clusters, _), count = centres.shape, len(claims)
+        moments = np.vstack([np.ones(count), claims, claims * self._family.moments(values).T])
+        labels, sums = (
+            np.zeros((restarts, count), int),
+            np.zeros((len(moments), restarts, clusters)),
+        )
+        sums[:, :, 0] = moments.sum(axis=1, keepdims=True)
+        places = np.arange(restarts)[:, None] * clusters * count + np.arange(count)
+        moving = np.arange(restarts)
+        for step in range(_MOST_STEPS):
+            squares = self._centre_terms(centres[moving]) @ terms
+            own = squares.take(places[: len(moving)] + labels[moving] * count)
+            is_misplaced = own > squares.min(axis=1)
+            row, point = np.divmod(np.flatnonzero(is_misplaced), count)
+            if step and not point.size:
+                break
+            restart, nearest = moving[row], squares[row, :, point].argmin(axis=1)
+            left, joined = restart * clusters + labels[restart, point], restart * clusters + nearest
+            labels[restart, point] = nearest
+            for total, moved in zip(
+                sums.reshape(len(sums), -1), moments.take(point, 1), strict=True
+            ):
+                total += np.bincount(joined, moved, total.size) - np.bincount(
+                    left, moved, total.size
+                )
+            filled = sums[0] > 0
+            size, *rest = sums[1:, filled]
+            centres[filled] = self._family.pooled((rest / size).T, size)
+            moving = moving[is_misplaced.any(axis=1)] if step else moving
+        return labels
 
     def _spread_out(
         self, terms: Floats, values: Floats, claims: Floats, clusters: int, restarts: int, seed: int
@@ -82,9 +98,9 @@ class Clusterer:
         centres, gap = [], np.ones((restarts, len(claims)))
         for draw in draws:
             odds = np.cumsum(gap * claims, axis=1)
-            centres.append(values[np.count_nonzero(odds < draw * odds[:, -1:], axis=1)])
-            squares = self._centre_terms(centres[-1]) @ terms.T
-            squares[squares < 1e-12] = 0
+            centres.append(values[(odds >= draw * odds[:, -1:]).argmax(axis=1)])
+            squares = self._centre_terms(centres[-1]) @ terms
+            squares *= squares >= 1e-12
             gap = squares if len(centres) == 1 else np.minimum(gap, squares)
         return np.stack(centres, axis=1)
 
@@ -96,7 +112,9 @@ class Clusterer:
 
 def _in_order_of_appearance(rows: Floats) -> tuple[Ints, Ints]:
     """Where each distinct row is first seen, and which of them each row is."""
-    which = (
-        pd.DataFrame(rows).groupby(list(range(rows.shape[1])), sort=False, dropna=False).ngroup()
-    )
-    return np.flatnonzero(~which.duplicated()), which.to_numpy()
+    which = np.zeros(len(rows), int)
+    for column in rows.T:
+        codes = pd.factorize(column, use_na_sentinel=False)[0]
+        which = pd.factorize(which * len(rows) + codes)[0]
+    highest = np.maximum.accumulate(which)
+    return np.flatnonzero(np.diff(highest, prepend=-1)), which

@@ -129,7 +129,8 @@ class _Neighbours:
         inside = self._passed[inner] - self._claims[inner]
         tied_share = (k - inside) / (self._passed[outer - 1] - inside)
 
-        entries, starts = _runs(self._first, outer - self._first)
+        lengths = outer - self._first
+        entries, starts = _runs(self._first, lengths)
         share = np.ones(len(entries))
         tied, _ = _runs(starts + inner - self._first, outer - inner)
         share[tied] = np.repeat(tied_share, outer - inner)
@@ -138,12 +139,16 @@ class _Neighbours:
         total, effective = _sample_size(weight, claims, starts)
 
         flattened = effective < floor * (1 - 1e-9)
+        short = np.flatnonzero(flattened)
+        own, _ = _runs(starts[short], lengths[short])
         for power in _FLATTENING:
-            if not (short := np.flatnonzero(effective < floor * (1 - 1e-9))).size:
+            if not short.size:
                 break
-            own, own_starts = _runs(starts[short], (outer - self._first)[short])
-            weight[own] = share[own] * np.exp(power * log_decay[own])
-            total[short], effective[short] = _sample_size(weight[own], claims[own], own_starts)
+            weight[own] = flatter = share.take(own) * np.exp(power * log_decay.take(own))
+            own_starts = np.cumsum(lengths[short]) - lengths[short]
+            total[short], effective[short] = _sample_size(flatter, claims.take(own), own_starts)
+            is_short = effective[short] < floor * (1 - 1e-9)
+            short, own = short[is_short], own[np.repeat(is_short, lengths[short])]
 
         layout = (weight, self._position.take(entries), np.append(starts, len(entries)))
         local = sparse.csr_array(layout, shape=(len(starts), len(sums))) @ sums

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 from lossml_udfs.arrays import Floats, Ints
 from lossml_udfs.severity.family import Estimates, FitError
@@ -86,6 +87,11 @@ def _basis(squares: Floats, bandwidth: float) -> Floats:
     return np.expm1(np.maximum(squares * (-1 / bandwidth), LEAST_EXPONENT))
 
 
+def _inverse_root(precision: Floats) -> Floats:
+    root = np.linalg.cholesky(precision)
+    return dtrtri(root, lower=True)[0] if root.size else root
+
+
 def fit(
     gram: Floats, projection: Floats, squares: float, count: int, tolerance: float = 0.01
 ) -> Machine:
@@ -99,7 +105,7 @@ def fit(
         active = np.flatnonzero(np.isfinite(alpha))
         overlap = gram[active]
         inner = overlap[:, active]
-        root = np.linalg.inv(np.linalg.cholesky(beta * inner + np.diag(alpha[active])))
+        root = _inverse_root(beta * inner + np.diag(alpha[active]))
         covariance = root.T @ root
         weights = beta * covariance @ projection[active]
         variance = np.diag(covariance)
