@@ -257,10 +257,13 @@ def read_book(
     frame = accepted.where(F.col(REMARK).isNull()).select(
         "claim_id", *seen.values, F.floor(draw * BATCHES).alias("batch")
     )
-    pays_later = F.exists("later", lambda amount: amount != 0)
-    figures = [F.count("*"), F.max("age"), F.count_if(pays_later), F.max(paid)]
+    # Spark 3.5 cannot resolve a lambda within these aggregates.
+    summed = frame.withColumns(
+        {"pays_later": F.exists("later", lambda amount: amount != 0), "paid_so_far": paid}
+    )
+    figures = [F.count("*"), F.max("age"), F.count_if("pays_later"), F.max("paid_so_far")]
     figures += [F.max("case_now" if as_of else F.lit(0.0)), _share_that_did_not_fall()]
-    count, oldest, later_claims, most_paid, most_case, kept_up = frame.agg(*figures).collect()[0]
+    count, oldest, later_claims, most_paid, most_case, kept_up = summed.agg(*figures).collect()[0]
     if dated is None and settings.cumulative is None and (kept_up or 0) > _NEVER_FALLING:
         raise InputError(
             f"{table.name}: payments look like totals to date, since on {kept_up:.0%} of the "
