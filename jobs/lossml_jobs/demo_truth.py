@@ -7,7 +7,7 @@ import pandas as pd
 from pyspark.sql import DataFrame
 
 from lossml_jobs.rating_plan import RatingPlanJob
-from lossml_spark import PremiumModel, RatingPlan, RiskTreeModel, Warehouse
+from lossml_spark import PremiumModel, RatingPlanModel, RiskTreeModel, Warehouse
 from lossml_spark.simulate.insurer import INFLATION, Insurer, planted_group, true_pure_premium
 from lossml_spark.simulate.liability import true_limit_factor
 
@@ -32,7 +32,7 @@ def pure_premiums(warehouse: Warehouse, renewals: DataFrame) -> pd.DataFrame:
     """Each model's mean for the policies in force, by the groups that were planted."""
     risks = renewals.toPandas().set_index("policy_id")
     rates = pd.DataFrame({"truth": true_pure_premium(risks)}, risks.index)
-    for model in (RiskTreeModel, RatingPlan, PremiumModel):
+    for model in (RiskTreeModel, RatingPlanModel, PremiumModel):
         if f"{model.kind}_model" in warehouse.tables():
             scored = model.load(warehouse).transform(renewals).toPandas()
             rates[model.kind] = scored.set_index("policy_id")["pure_premium"]
