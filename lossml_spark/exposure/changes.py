@@ -1,8 +1,8 @@
 """Which policies have changed since the last run.
 
 A policy's records follow from its own rows and claims. Each run stores a digest of them as they
-stood on `as_of`, so a correction, a deletion, a late claim and another day of cover all show as a
-new digest. The settings are part of every digest.
+stood on `as_of`, so a correction, a deletion and a late claim all show as a new digest. So does any
+of its dates that `as_of` has reached or passed. The settings are part of every digest.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 
 from lossml_spark.core.frames import col
 from lossml_spark.core.session import environment
+from lossml_spark.exposure.earning import a_year_on
 from lossml_spark.exposure.settings import ExposureSettings
 from lossml_spark.exposure.steps import Book
 from lossml_spark.sources.accounts import REASON, usable
@@ -21,6 +22,7 @@ from lossml_spark.sources.table import union
 from lossml_udfs import digests
 
 _NOT_VALUES = (REASON, ROW, "features", "others")
+_POLICY_DAYS = ("start", "end", "cancelled")
 _CLAIM_DAYS = ("day", "report_date", "close_date", "moved")
 
 
@@ -38,6 +40,11 @@ def compared(book: Book, last: DataFrame | None) -> DataFrame:
     if last is not None:
         packed.append(last.select("bucket", F.lit(digests.LAST_RUN).alias("kind"), "payload"))
     return union(packed).groupBy("bucket").applyInPandas(digests.compare, digests.COMPARED)
+
+
+def _side(day: Column, horizon: int) -> Column:
+    """Before or after the horizon, or the exact gap where the day's eve or morrow may touch it."""
+    return F.greatest(F.least(day - horizon, F.lit(2)), F.lit(-2))
 
 
 def _row_digests(book: Book) -> Iterator[DataFrame]:
@@ -64,12 +71,16 @@ def _row_digests(book: Book) -> Iterator[DataFrame]:
         F.to_json(F.array(value)) if "<" in table.dtype(name) else value
         for name, value in zip(book.features, features, strict=True)
     ]
-    so_far = [F.least("end", F.lit(horizon)), F.col("start") >= horizon]
+    days = [F.col(day) for day in _POLICY_DAYS if day in book.policies.columns]
+    if settings.columns.written_premium:
+        # An open-ended premium lasts a year, and a cancellation may start at its row's end.
+        days += [a_year_on(F.least(day, F.lit(horizon))) for day in ("start", "end")]
+    so_far = [_side(day, horizon) for day in days]
     policy = policy_hash(book.key).alias("policy")
     yield book.policies.select(policy, digest(book.policies, 0, [*so_far, *features]))
     if book.lines is not None and book.layout:
         others = [F.col("others")[f"c{i}"] for i in range(len(book.layout.others))]
-        later = [F.col(day) >= horizon for day in _CLAIM_DAYS]
+        later = [_side(F.col(day), horizon) for day in _CLAIM_DAYS]
         # Whether a row copies another can turn on a column that is not otherwise read.
         whole_row = [F.col(ROW)] if book.layout.transaction_date or settings.ignore else []
         own_id = F.when(F.col("claim_id").isNotNull(), F.xxhash64("claim_id")).alias("id")

@@ -71,33 +71,10 @@ def cut_at_periods(
     pieces: DataFrame, settings: ExposureSettings, optional: Collection[str]
 ) -> tuple[DataFrame, list[Column]]:
     """One row per piece and period, and its record's columns, with these `optional` ones."""
-    months = _MONTHS[settings.period]
-
-    def index(day: Column) -> Column:
-        date = F.date_from_unix_date(day)
-        return F.floor((F.year(date) * 12 + F.month(date) - 1) / months).cast("int")
-
-    def first_day(number: Column) -> Column:
-        month = number * months
-        return F.unix_date(F.make_date(F.floor(month / 12).cast("int"), month % 12 + 1, F.lit(1)))
-
-    last_day, number = F.col("end") - 1, F.col("number")
-    # A piece of no days, left by a second claim on one day, belongs to that day's period.
-    numbers = F.sequence(index(F.least(F.col("start"), last_day)), index(last_day))
-    rows = pieces.withColumn("number", F.explode(numbers)).withColumns(
-        {
-            "from": F.greatest(F.col("start"), first_day(number)),
-            "to": F.least(F.col("end"), first_day(number + 1)),
-        }
-    )
-    claim = F.when(F.col("to") == F.col("end"), F.col("claim"))
-    days = F.col("to") - F.col("from")
+    rows, span = _by_period(pieces, settings.period)
+    claim, days = F.when(F.col("to") == F.col("end"), F.col("claim")), span["days"]
     record = [
-        F.date_from_unix_date("from").alias("start_date"),
-        F.date_from_unix_date("to").alias("end_date"),
-        _label(number, settings.period).alias("period"),
-        days.alias("days"),
-        (days / DAYS_PER_YEAR).alias("exposure"),
+        *(value.alias(name) for name, value in span.items()),
         F.col("prior_claims"),
         claim["claim_id"].alias("claim_id"),
         F.coalesce(claim["claim_status"], F.lit("none")).alias("claim_status"),
@@ -117,6 +94,51 @@ def cut_at_periods(
         for name, value in others.items()
         if name in optional
     ]
+
+
+def run_on(records: DataFrame, settings: ExposureSettings) -> DataFrame:
+    """Records with no claim, each made to end with `as_of`, at its own daily premium."""
+    pieces = records.select(
+        F.struct("*").alias("record"),
+        F.unix_date("start_date").alias("start"),
+        F.lit(settings.horizon).alias("end"),
+    )
+    rows, span = _by_period(pieces, settings.period)
+    values = {name: F.col("record")[name] for name in records.columns}
+    if settings.columns.written_premium:
+        values[EARNED_PREMIUM] = values[EARNED_PREMIUM] / values["days"] * span["days"]
+    return rows.select(*(value.alias(name) for name, value in (values | span).items()))
+
+
+def _by_period(pieces: DataFrame, period: Period) -> tuple[DataFrame, dict[str, Column]]:
+    """A row `from` and `to` for each period of a piece, and the record's columns that say when."""
+    months = _MONTHS[period]
+
+    def index(day: Column) -> Column:
+        date = F.date_from_unix_date(day)
+        return F.floor((F.year(date) * 12 + F.month(date) - 1) / months).cast("int")
+
+    def first_day(number: Column) -> Column:
+        month = number * months
+        return F.unix_date(F.make_date(F.floor(month / 12).cast("int"), month % 12 + 1, F.lit(1)))
+
+    last_day, number = F.col("end") - 1, F.col("number")
+    # A piece of no days, left by a second claim on one day, belongs to that day's period.
+    numbers = F.sequence(index(F.least(F.col("start"), last_day)), index(last_day))
+    rows = pieces.withColumn("number", F.explode(numbers)).withColumns(
+        {
+            "from": F.greatest(F.col("start"), first_day(number)),
+            "to": F.least(F.col("end"), first_day(number + 1)),
+        }
+    )
+    days = F.col("to") - F.col("from")
+    return rows, {
+        "start_date": F.date_from_unix_date("from"),
+        "end_date": F.date_from_unix_date("to"),
+        "period": _label(number, period),
+        "days": days,
+        "exposure": days / DAYS_PER_YEAR,
+    }
 
 
 def _label(number: Column, period: Period) -> Column:

@@ -13,28 +13,37 @@ from lossml_spark.exposure.transactions import CANCELLATIONS, is_kind
 from lossml_spark.sources.accounts import Amount, usable
 from lossml_spark.sources.table import union
 
-PREMIUM = "premium"
+PREMIUM, UNEARNED = "premium", "unearned at as_of"
 _LONGEST_TERM = 30 * 366  # past this, an end date means "until further notice"
 _EXACT = "decimal(30,14)"  # so that a rate that is added and taken away leaves nothing
 
 
+def a_year_on(day: Column) -> Column:
+    return F.unix_date(F.add_months(F.date_from_unix_date(day), 12))
+
+
 def mark_premium(rows: DataFrame, key: list[str], settings: ExposureSettings) -> DataFrame:
-    """Add each row's daily `rate`, and the days from `earned_from` to `earned_to` that count."""
+    """Add each row's daily `rate`, and the days from `earned_from` to `earned_to` that count.
+
+    `running` is the rate if the row is earning on `as_of`; `in_force` is whether its policy is.
+    """
     start, end = F.col("written_from"), F.col("written_to")
     is_open_ended = end - start > _LONGEST_TERM
-    a_year_on = F.unix_date(F.add_months(F.date_from_unix_date(start), 12))
-    end = F.when(is_open_ended, a_year_on).otherwise(F.greatest(end, start + 1))
+    end = F.when(is_open_ended, a_year_on(start)).otherwise(F.greatest(end, start + 1))
     stop = end
     if settings.columns.cancel_date:
         stop = F.greatest(start, F.least(end, F.col("cancelled")))
         if settings.cancelled_premium == "net":
             stop = end = F.greatest(stop, start + 1)
-    first_cover = F.min(F.when(F.col("earns"), F.col("start"))).over(Window.partitionBy(*key))
-    horizon = F.lit(settings.horizon)
+    of_policy, horizon = Window.partitionBy(*key), F.lit(settings.horizon)
+    first_cover = F.min(F.when(F.col("earns"), F.col("start"))).over(of_policy)
+    rate = F.col("premium") / (end - start)
     return rows.withColumns(
         {
             "open_ended": is_open_ended & (F.col("premium") != 0),
-            "rate": F.col("premium") / (end - start),
+            "rate": rate,
+            "running": F.when((start < horizon) & (horizon < stop), rate).otherwise(0.0),
+            "in_force": F.max(F.col("earns") & (F.col("end") == horizon)).over(of_policy),
             "written_to": end,
             "stop": stop,
             "earned_from": F.greatest(start, F.coalesce(first_cover, horizon)),
@@ -52,7 +61,7 @@ def premium_account(settings: ExposureSettings) -> Amount:
     parts = {
         "earned before from_date": over(F.col("written_from"), F.least(first, stop)),
         "on policies with no cover yet": over(first, F.least("earned_from", "earned_to")),
-        "unearned at as_of": over(F.lit(settings.horizon), stop),
+        UNEARNED: over(F.lit(settings.horizon), stop),
         "returned on cancellation": over(stop, F.col("written_to")),
     }
     return Amount(PREMIUM, F.col("premium"), parts)

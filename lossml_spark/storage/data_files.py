@@ -17,7 +17,7 @@ from lossml_spark.core.errors import SetupError
 from lossml_spark.core.fan_out import fan_out
 from lossml_spark.storage.paths import driver_uri
 from lossml_udfs.arrays import Ints
-from lossml_udfs.parquet import copy_without
+from lossml_udfs.parquet import Expired, copy_without
 
 _ARROW_TYPES = {
     "boolean": pa.bool_(),
@@ -95,14 +95,20 @@ def counts(files: Sequence[Path], columns: Sequence[str]) -> pd.DataFrame:
 
 
 def without_keys(
-    spark: SparkSession, files: Sequence[Path], key: Sequence[str], stale: Ints
+    spark: SparkSession,
+    files: Sequence[Path],
+    key: Sequence[str],
+    stale: Ints,
+    expired: Expired | None,
 ) -> tuple[list[Path], list[Path]]:
-    """Have executors copy the files that hold stale keys: the old files, and the new.
+    """Have executors copy the files that hold rows to go: the old files, and the new.
 
     Arrow copies columns several times faster than Spark, which takes them apart into rows.
     """
     pairs = [(file, _new_file(file.parent)) for file in files]
-    changed = fan_out(spark, pairs, lambda pair: copy_without(pair[0], key, stale, pair[1]))
+    changed = fan_out(
+        spark, pairs, lambda pair: copy_without(pair[0], key, stale, pair[1], expired)
+    )
     replaced = list(compress(pairs, changed))
     return [old for old, _ in replaced], [new for _, new in replaced if new.exists()]
 

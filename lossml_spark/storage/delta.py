@@ -12,6 +12,7 @@ from lossml_spark.storage.names import Mode
 from lossml_spark.storage.package_delta import PackageDelta
 from lossml_spark.storage.spark_delta import SparkDelta
 from lossml_udfs.arrays import Ints
+from lossml_udfs.parquet import Expired
 
 
 class DeltaAccess(Protocol):
@@ -44,8 +45,16 @@ class DeltaAccess(Protocol):
     def write(self, place: str, rows: DataFrame | pd.DataFrame, mode: Mode) -> int:
         """Commit the rows and return the version made. Overwriting may change the schema."""
 
-    def merge(self, place: str, base: int, key: Sequence[str], stale: Ints, rows: DataFrame) -> int:
-        """Commit version `base`, less the rows whose key's xxhash64 is in `stale`, plus `rows`."""
+    def merge(
+        self,
+        place: str,
+        base: int,
+        key: Sequence[str],
+        stale: Ints,
+        rows: DataFrame,
+        expired: Expired | None = None,
+    ) -> int:
+        """Commit version `base` plus `rows`, less any expired or of a stale key (by xxhash64)."""
 
     def operations_since(self, place: str, version: int) -> list[str]:
         """What the commits after this version did, in Delta's words."""

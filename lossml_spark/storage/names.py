@@ -10,6 +10,7 @@ from pyspark.sql import types as T
 
 from lossml_spark.core.frames import col, numbers
 from lossml_udfs.arrays import Ints
+from lossml_udfs.parquet import Expired
 
 Mode = Literal["append", "overwrite"]
 STALE = "_stale"  # the one column of a merge's stale keys
@@ -62,7 +63,11 @@ def as_given(frame: DataFrame) -> DataFrame:
     return frame.toDF(*given_names(frame.schema))
 
 
-def merged(old: DataFrame, key: Sequence[str], stale: Ints, rows: DataFrame) -> DataFrame:
+def merged(
+    old: DataFrame, key: Sequence[str], stale: Ints, rows: DataFrame, expired: Expired | None = None
+) -> DataFrame:
     """The whole of what a merge leaves."""
+    if expired:
+        old = old.where(col(expired.column) < F.lit(expired.since))
     is_stale = F.xxhash64(*map(col, key)) == F.col(STALE)
     return old.join(numbers(old.sparkSession, STALE, stale), is_stale, "anti").unionByName(rows)

@@ -32,6 +32,7 @@ from lossml_spark.storage.names import (
 )
 from lossml_spark.storage.paths import driver_uri, files_under, is_remote, spark_path
 from lossml_udfs.arrays import Ints
+from lossml_udfs.parquet import Expired
 
 if TYPE_CHECKING:  # a session with Delta does without the package
     from deltalake import DeltaTable
@@ -109,14 +110,25 @@ class PackageDelta:
             files = data_files.write(storable(rows), Path(place))
         return _commit(place, None if is_new else _open(place), schema, mode, files)
 
-    def merge(self, place: str, base: int, key: Sequence[str], stale: Ints, rows: DataFrame) -> int:
+    def merge(
+        self,
+        place: str,
+        base: int,
+        key: Sequence[str],
+        stale: Ints,
+        rows: DataFrame,
+        expired: Expired | None = None,
+    ) -> int:
         table = _open(place)
         if table.version() != base or not (files := _files(place, table)):
-            return self.write(place, merged(self.read(place, base), key, stale, rows), "overwrite")
+            whole = merged(self.read(place, base), key, stale, rows, expired)
+            return self.write(place, whole, "overwrite")
         schema = _schema(table)
         with ThreadPoolExecutor() as beside:  # the copy keeps executors busy while Spark plans
             stored = stored_names(schema, key)
-            copying = beside.submit(data_files.without_keys, self._spark, files, stored, stale)
+            copying = beside.submit(
+                data_files.without_keys, self._spark, files, stored, stale, expired
+            )
             added = data_files.write(storable(rows), Path(place))
             removed, copies = copying.result()
         added += copies

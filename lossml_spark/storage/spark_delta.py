@@ -37,6 +37,7 @@ from lossml_spark.storage.names import (
 )
 from lossml_spark.storage.paths import as_pattern
 from lossml_udfs.arrays import Ints
+from lossml_udfs.parquet import Expired
 
 _CONFLICT = re.compile(
     r"DELTA_CONCURRENT|Concurrent(Append|Delete\w+|Write|Transaction)Exception"
@@ -122,16 +123,25 @@ class SparkDelta:
             time.sleep(random.uniform(0, 1 + attempt))
         raise WarehouseBusyError(place)
 
-    def merge(self, place: str, base: int, key: Sequence[str], stale: Ints, rows: DataFrame) -> int:
+    def merge(
+        self,
+        place: str,
+        base: int,
+        key: Sequence[str],
+        stale: Ints,
+        rows: DataFrame,
+        expired: Expired | None = None,
+    ) -> int:
         """If other rows lie on the base, overwrite: RESTORE would undo a user's properties too."""
         if all(map(is_upkeep, self.operations_since(place, base))):
             try:
-                if (version := self._try_merge(place, base, key, stale, rows)) is not None:
+                if (version := self._try_merge(place, base, key, stale, rows, expired)) is not None:
                     return version
             except Exception as error:
                 if not _is_conflict(error):
                     raise
-        return self.write(place, merged(self.read(place, base), key, stale, rows), "overwrite")
+        whole = merged(self.read(place, base), key, stale, rows, expired)
+        return self.write(place, whole, "overwrite")
 
     def operations_since(self, place: str, version: int) -> list[str]:
         return [commit.operation for commit in self._since(place, version)]
@@ -179,7 +189,13 @@ class SparkDelta:
         return last if mode == "append" or self.read(place, last).isEmpty() else None
 
     def _try_merge(
-        self, place: str, base: int, key: Sequence[str], stale: Ints, rows: DataFrame
+        self,
+        place: str,
+        base: int,
+        key: Sequence[str],
+        stale: Ints,
+        rows: DataFrame,
+        expired: Expired | None,
     ) -> int | None:
         """None where another run's commit came first."""
         new, view = storable(rows), f"lossml_{uuid.uuid4().hex}"
@@ -188,12 +204,16 @@ class SparkDelta:
         # SQL cannot tag a commit, but the history has its condition, and so this column's name.
         gone = numbers(self._spark, mark := f"{view}{STALE}", stale)
         new.unionByName(gone, allowMissingColumns=True).createTempView(view)
+        expiry = ""
+        if expired:
+            is_expired = f"old.{quote(expired.column)} >= DATE'{expired.since}'"
+            expiry = f" WHEN NOT MATCHED BY SOURCE AND {is_expired} THEN DELETE"
         try:
             self._spark.sql(
                 f"MERGE INTO {_name(place)} old USING {view} new "
                 f"ON xxhash64({hashed}) = new.{mark} WHEN MATCHED THEN DELETE "
                 f"WHEN NOT MATCHED AND new.{mark} IS NULL THEN INSERT ({', '.join(names)}) "
-                f"VALUES ({', '.join(f'new.{name}' for name in names)})"
+                f"VALUES ({', '.join(f'new.{name}' for name in names)}){expiry}"
             ).collect()
         finally:
             self._spark.catalog.dropTempView(view)

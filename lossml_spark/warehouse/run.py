@@ -17,6 +17,7 @@ from lossml_spark.core.secrets import loggable
 from lossml_spark.warehouse.log import Entry, RunLog, Status, as_input
 from lossml_spark.warehouse.store import TableStore
 from lossml_udfs.arrays import Ints
+from lossml_udfs.parquet import Expired
 
 
 class Run:
@@ -94,10 +95,19 @@ class Run:
         """Replace a table's rows."""
         self.outputs[table] = self.store.write(table, self._stamped(rows), "overwrite")
 
-    def merge(self, table: str, key: Sequence[str], stale: Ints, rows: DataFrame) -> None:
-        """In the last run's table, put `rows` for those whose key's xxhash64 is in `stale`."""
+    def merge(
+        self,
+        table: str,
+        key: Sequence[str],
+        stale: Ints,
+        rows: DataFrame,
+        expired: Expired | None = None,
+    ) -> None:
+        """In the last run's table, put `rows` for those expired or whose key's hash is stale."""
         base = self._last_outputs[table]
-        self.outputs[table] = self.store.merge(table, base, key, stale, self._stamped(rows))
+        self.outputs[table] = self.store.merge(
+            table, base, key, stale, self._stamped(rows), expired
+        )
 
     def write_checks(self, findings: Findings) -> None:
         """This comes before any result is written, since a strict run ends here on a warning."""

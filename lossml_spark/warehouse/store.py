@@ -16,6 +16,7 @@ from lossml_spark.storage.delta import delta_access
 from lossml_spark.storage.names import Mode, is_path
 from lossml_spark.warehouse.location import Location, find_warehouse
 from lossml_udfs.arrays import Ints
+from lossml_udfs.parquet import Expired
 
 # Work in hand, which belongs to no run and outlives a failed one.
 PROGRESS = "severity_progress"
@@ -49,8 +50,16 @@ class TableStore:
     def write(self, table: str, rows: DataFrame | pd.DataFrame, mode: Mode) -> int:
         return self._delta.write(self._own_place(table), rows, mode)
 
-    def merge(self, table: str, base: int, key: Sequence[str], stale: Ints, rows: DataFrame) -> int:
-        return self._delta.merge(self._own_place(table), base, key, stale, rows)
+    def merge(
+        self,
+        table: str,
+        base: int,
+        key: Sequence[str],
+        stale: Ints,
+        rows: DataFrame,
+        expired: Expired | None = None,
+    ) -> int:
+        return self._delta.merge(self._own_place(table), base, key, stale, rows, expired)
 
     def stamp(self, table: str) -> str | None:
         """Text that names the latest commit, or None where there is no such table."""

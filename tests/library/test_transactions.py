@@ -86,7 +86,8 @@ def test_a_refresh_takes_back_dated_and_late_transactions(spark, tmp_path):
     (config := tmp_path / "book.toml").write_text(
         'report = false\n[exposure]\npolicies = "policies.parquet"\nclaims = "claims.parquet"\n'
         f'claim_transactions = "ledger.parquet"\nas_of = {AS_OF}\nmax_reject_share = 1\n'
-        f'transaction_types = {{ X = "cancellation" }}\n[exposure.columns]\n{columns}'
+        f'period = "month"\ntransaction_types = {{ X = "cancellation" }}\n'
+        f"[exposure.columns]\n{columns}"
     )
     save(tmp_path, policies, claims)
     lossml_jobs.run(config, tmp_path / "nightly")
@@ -99,16 +100,23 @@ def test_a_refresh_takes_back_dated_and_late_transactions(spark, tmp_path):
     claims.popitem()
     save(tmp_path, policies, claims)
 
-    found = []
-    for name, incremental in (("nightly", "true"), ("rebuilt", "false")):
-        changes = [f"exposure.incremental={incremental}"]
+    tables = ["records", "claim_histories", "rejects", "reconciliation", "checks"]
+
+    def night(name, days, incremental):
+        changes = [
+            f"exposure.incremental={incremental}",
+            f"exposure.as_of={AS_OF + timedelta(days)}",
+        ]
         warehouse = lossml_jobs.run(config, tmp_path / name, changes=changes)
-        tables = ["records", "claim_histories", "rejects", "reconciliation", "checks"]
-        read = [warehouse.read(f"exposure_{own}").drop("run_id").toPandas() for own in tables]
-        found.append([own.sort_values(list(own), ignore_index=True) for own in read])
         assert ("Refreshed" in str(warehouse.log.entries()[-1].findings)) == (name == "nightly")
-    for refreshed, rebuilt in zip(*found, strict=True):
-        pd.testing.assert_frame_equal(refreshed, rebuilt, atol=1e-6)
+        for table in tables:
+            rows = warehouse.read(f"exposure_{table}").drop("run_id").toPandas()
+            yield rows.sort_values(list(rows), ignore_index=True)
+
+    # The second night passes a month's end, and starts from what the first had carried on.
+    list(night("nightly", 1, "true"))
+    for both in zip(night("nightly", 20, "true"), night("rebuilt", 20, "false"), strict=True):
+        pd.testing.assert_frame_equal(*both, rtol=1e-9, atol=1e-6)
 
 
 def csv(folder, name, text):

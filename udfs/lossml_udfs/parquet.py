@@ -1,7 +1,9 @@
 """Copy a Parquet file without the rows of some keys, a batch at a time."""
 
 from collections.abc import Sequence
+from datetime import date
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,13 @@ from lossml_udfs.arrays import Ints
 
 _BATCH, _GLANCE = 2**19, 2**14
 _SPARKS_SEED = 42
+
+
+class Expired(NamedTuple):
+    """The rows that have this day, or a later one, in a column of dates with no nulls."""
+
+    column: str
+    since: date
 
 
 def key_hashes(keys: pa.RecordBatch) -> Ints:
@@ -33,17 +42,24 @@ def key_hashes(keys: pa.RecordBatch) -> Ints:
     return np.array(hashes, np.uint64).view(np.int64)[np.cumsum(is_new) - 1]
 
 
-def copy_without(old: Path, key: Sequence[str], stale: Ints, new: Path) -> bool:
-    """Whether `old` has a row whose key's hash is stale. If so, `new` gets any that are left.
+def copy_without(
+    old: Path, key: Sequence[str], stale: Ints, new: Path, expired: Expired | None = None
+) -> bool:
+    """Whether `old` has a row that is expired, or whose key's hash is stale.
 
-    `stale` has no repeats.
+    If so, `new` gets any that are left. `stale` has no repeats.
     """
     file, known = pq.ParquetFile(old), pd.Index(stale)
 
     def is_kept(batch: pa.RecordBatch) -> np.ndarray:
-        return known.get_indexer(key_hashes(batch.select(key))) < 0
+        kept = known.get_indexer(key_hashes(batch.select(key))) < 0
+        if expired:
+            is_earlier = pc.less(batch.column(expired.column), expired.since)
+            kept &= is_earlier.to_numpy(zero_copy_only=False)
+        return kept
 
-    metadata, keys = file.metadata, file.iter_batches(_GLANCE, columns=key, use_threads=False)
+    telling = [*key, expired.column] if expired else key
+    metadata, keys = file.metadata, file.iter_batches(_GLANCE, columns=telling, use_threads=False)
     if all(is_kept(batch).all() for batch in keys):
         return False
     # Text of few values is copied as indexes into its dictionary, and other text as it is.
