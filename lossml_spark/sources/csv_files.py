@@ -21,7 +21,7 @@ from lossml_spark.sources.cells import PADDING, Cells
 from lossml_spark.sources.header import FIRST_ROWS, find_delimiter, find_header, split
 from lossml_spark.sources.options import FileOptions
 from lossml_spark.sources.table import MALFORMED, Table
-from lossml_spark.storage.listing import must_recurse
+from lossml_spark.storage.listing import folder_keys
 from lossml_spark.storage.paths import (
     Place,
     files_under,
@@ -35,14 +35,18 @@ _HEAD_BYTES = 2**17  # the longest field that Python's csv module takes
 
 
 def read_csv(spark: SparkSession, path: str, options: FileOptions) -> Cells:
-    name, place, heads = name_of(path), spark_path(path), _heads(spark, path)
+    name, place, by_file = name_of(path), spark_path(path), _heads(spark, path)
+    heads = list(by_file.values()) or [b""]
+    for file, head in by_file.items():
+        if head.startswith((b"PAR1\x15", b"PK\x03\x04")) and len(heads) > 1:
+            raise InputError(f"{path} is read as CSV, but {file} in it is not a text file.")
     marks = {encodings.marked_encoding(head) for head in heads}
     if len(marks) > 1 and any(map(encodings.is_wide, marks)):
         raise InputError(f"The files of {path} do not all have the same encoding.")
     encoding, multiline = next(filter(None, marks), options.encoding), True
-    nested, findings = must_recurse(spark, path), Findings()
+    keys, findings = folder_keys(spark, path), Findings()
     if encoding is None or not encodings.is_wide(encoding):
-        lines = spark.read.text(place, recursiveFileLookup=nested)
+        lines = spark.read.text(place, recursiveFileLookup=True)
         encoding, multiline = encodings.survey(name, lines, encoding)
         if encoding == encodings.WESTERN and not options.encoding:
             findings.note(
@@ -53,16 +57,24 @@ def read_csv(spark: SparkSession, path: str, options: FileOptions) -> Cells:
     delimiter = options.delimiter or find_delimiter(texts[0])
     headers = [find_header(name, split(text, delimiter), options.header_row) for text in texts]
     names = headers[0].names
-    if any(header.names != names for header in headers):
-        raise InputError(f"The files of {path} do not all have the same header.")
+    for file, header in zip(by_file, headers, strict=False):
+        if header.names != names:
+            raise InputError(
+                f"The files of {path} do not all have the same header: "
+                f"{file} differs from {next(iter(by_file))}."
+            )
+    if twice := [key for key in keys if key.lower() in map(str.lower, names)]:
+        if len(twice) < len(keys):
+            raise InputError(f"{name}: {twice[0]} is both a column and the key of a folder.")
+        keys = {}  # the files have them all
 
     frame = spark.read.option("columnPruning", False).csv(
         place,
-        T.StructType([T.StructField(c, T.StringType()) for c in [*names, MALFORMED]]),
+        T.StructType([T.StructField(c, T.StringType()) for c in [*names, MALFORMED, *keys]]),
         sep=delimiter,
         encoding=encodings.spark_encoding(encoding),
         header=True,
-        recursiveFileLookup=nested,
+        recursiveFileLookup=not keys,
         escape='"',
         multiLine=multiline,  # which stops Spark from splitting a file among tasks
         columnNameOfCorruptRecord=MALFORMED,
@@ -101,21 +113,21 @@ def _with_point(cell: str) -> str:
     return re.sub(r"^(?![1-9][0-9]{0,2},[0-9]{3}$)([0-9]+),([0-9]+)$", r"\1.\2", cell)
 
 
-def _heads(spark: SparkSession, path: str) -> list[bytes]:
+def _heads(spark: SparkSession, path: str) -> dict[str, bytes]:
     """The first bytes of each file."""
     if not is_on_driver(path):
-        return _heads_by_spark(spark, path) or [b""]
-    heads = []
+        return _heads_by_spark(spark, path)
+    heads = {}
     for file in files_under(path):
         try:
             with gzip.open(file) if file.suffix == ".gz" else file.open("rb") as stream:
-                heads.append(stream.read(_HEAD_BYTES))
+                heads[file.as_posix()] = stream.read(_HEAD_BYTES)
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{file.name} cannot be read: {error}.") from None
-    return [head for head in heads if head] or [b""]
+    return {file: head for file, head in heads.items() if head}
 
 
-def _heads_by_spark(spark: SparkSession, path: str) -> list[bytes]:
+def _heads_by_spark(spark: SparkSession, path: str) -> dict[str, bytes]:
     """One job for any number of files: a file's first block is one task's, and comes in order."""
     most_rows, most_bytes = FIRST_ROWS, _HEAD_BYTES
 
@@ -137,4 +149,4 @@ def _heads_by_spark(spark: SparkSession, path: str) -> list[bytes]:
         F.substring(F.col("value").cast("binary"), 1, most_bytes).alias("line"),
     )
     found = firsts.mapInPandas(first_lines, "file string, head binary").collect()
-    return [bytes(head) for _, head in sorted(found)]
+    return {file: bytes(head) for file, head in sorted(found)}

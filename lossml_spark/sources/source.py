@@ -19,11 +19,12 @@ from lossml_spark.core.settings import Names, config_folder
 from lossml_spark.sources.column_types import typed
 from lossml_spark.sources.csv_files import read_csv
 from lossml_spark.sources.options import FileOptions
+from lossml_spark.sources.parquet_files import read_parquet
 from lossml_spark.sources.refining import check_control_totals, refine
 from lossml_spark.sources.table import Table
 from lossml_spark.sources.workbooks import read_workbook
 from lossml_spark.storage.delta import delta_access
-from lossml_spark.storage.listing import file_names, has_delta_log, must_recurse
+from lossml_spark.storage.listing import file_names, has_delta_log
 from lossml_spark.storage.paths import (
     Place,
     driver_uri,
@@ -31,7 +32,6 @@ from lossml_spark.storage.paths import (
     is_remote,
     locate,
     name_of,
-    spark_path,
     suffix_of,
 )
 
@@ -173,7 +173,9 @@ def _read(
         return typed(cells, source, text, _parsed(source))
     if given := [name for name in FileOptions.model_fields if getattr(source, name)]:
         raise ConfigError(f"{source.name}: {given[0]} is only for CSV files and workbooks.")
-    return Table(source.name, _read_typed(spark, source, kind))
+    if source.path and kind == "parquet":
+        return read_parquet(spark, source.path)
+    return Table(source.name, _read_table(spark, source))
 
 
 def _parsed(source: Source) -> list[str]:
@@ -182,22 +184,12 @@ def _parsed(source: Source) -> list[str]:
     return ["".join(name) for name in re.findall(calls, source.sql)]
 
 
-def _read_typed(spark: SparkSession, source: Source, kind: str | None) -> DataFrame:
+def _read_table(spark: SparkSession, source: Source) -> DataFrame:
     if source.path is None:
         if not spark.catalog.tableExists(source.name):
             raise InputError(f"There is no file and no catalog table named {source.name!r}.")
         return spark.table(source.name)
-    if kind == "delta":
-        return delta_access(spark).read(delta_place(spark, source.path))
-    nested = must_recurse(spark, source.path)
-    try:
-        frame = spark.read.parquet(
-            spark_path(source.path), mergeSchema=True, recursiveFileLookup=nested
-        )
-        _ = frame.schema  # Spark Connect has not looked until now
-    except Exception as error:  # a bad footer arrives as a bare Java exception
-        raise InputError(f"{source.name} cannot be read as Parquet.") from error
-    return frame
+    return delta_access(spark).read(delta_place(spark, source.path))
 
 
 def _joined(table: Table, other: Table, on: list[str]) -> Table:

@@ -4,8 +4,10 @@ So a plain path that the driver lacks is looked for in Spark's default filesyste
 """
 
 import re
+from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -65,10 +67,11 @@ def has_delta_log(spark: Session, path: str) -> bool:
     return is_on_driver(log) if is_on_driver(path) else listed_by_spark(spark, log) is not None
 
 
-def must_recurse(spark: SparkSession, path: str) -> bool:
-    """Spark either looks in all subfolders, or takes those named key=value as columns.
+def folder_keys(spark: SparkSession, path: str) -> dict[str, set[str]]:
+    """The values in the names of subfolders like key=value, by key.
 
-    Left to itself, it passes over any file that does not fit, and says nothing.
+    Spark either looks in all subfolders, or takes these as columns. Left to itself, it passes over
+    any file that does not fit, and says nothing.
     """
     depth = len(_parts(path))
     folders = {tuple(_parts(file)[depth:-1]) for file in file_names(spark, path)}
@@ -77,14 +80,17 @@ def must_recurse(spark: SparkSession, path: str) -> bool:
         if any(folders) and has_delta_log(spark, f"{path.rstrip('/')}/{own[0]}"):
             raise InputError(f"{path} holds a Delta table in a subfolder: name that alone.")
     if not any(part.endswith("=") for own in keys for part in own):
-        return any(folders)
+        return {}
     if len(keys) > 1 or not all(part.endswith("=") for own in keys for part in own):
         shown = " and ".join(f"'{'/'.join(own) or '.'}'" for own in sorted(keys)[:2])
         raise InputError(
             f"{path} has files in {shown}, so Spark would pass over some. Where folders are named "
             "key=value, every file must be under the same keys, and no other folder."
         )
-    return False
+    values = defaultdict(set)
+    for key, _, value in (part.partition("=") for own in sorted(folders) for part in own):
+        values[unquote(key)].add(value)
+    return dict(values)
 
 
 def _parts(path: str) -> list[str]:

@@ -15,6 +15,7 @@ from lossml_spark.storage.paths import Place, as_place, driver_uri, is_remote, l
 
 RUNS = "runs"
 _PART = r"`(?:[^`/\\]|``)+`|[\w-]+"
+_BROKEN_NAME = re.compile(r"(?=.*\w)(?=.*(`|\.$|\.\.))[\w.`-]+")
 _LIKE_A_SLIP = 0.75  # how alike two names are, where one is taken for the other mistyped
 
 
@@ -37,6 +38,9 @@ def is_name(text: str) -> bool:
 def find_warehouse(spark: Session, given: Place, within: Place = ".") -> Location:
     """A bare name is a schema if there is one. It is a new folder only if it is surely no slip."""
     if not (isinstance(given, str) and is_name(given)):
+        is_slip = isinstance(given, str) and _BROKEN_NAME.fullmatch(given)
+        if is_slip and not Path(locate(given, within)).exists():
+            raise ConfigError(f"The warehouse {given} is no schema's name; for a folder, add ./")
         return _folder(spark, given, within)
     parts = re.findall(_PART, given)
     schema = ".".join(quote(part) if "-" in part and "`" not in part else part for part in parts)
@@ -61,7 +65,7 @@ def _refuse_if_meant_as_schema(spark: Session, given: str, *, is_sure: bool) -> 
             raise SetupError(f"The schema {given} needs Delta: add --delta-jars, {as_folder}.")
         return
     schemas = [row[0] for row in started(spark).sql("SHOW SCHEMAS").collect()]
-    near = difflib.get_close_matches(given.lower(), schemas, 1, _LIKE_A_SLIP)
+    near = difflib.get_close_matches(given.lower().rpartition(".")[2], schemas, 1, _LIKE_A_SLIP)
     if is_sure or near or not is_local(started(spark)):
         hint = f" Did you mean {near[0]!r}?" if near else ""
         raise SetupError(f"Create the schema {given}, {as_folder}.{hint}")

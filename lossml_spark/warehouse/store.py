@@ -71,7 +71,7 @@ class TableStore:
     def require_own(self, table: str) -> None:
         if self._delta.is_foreign(self._place(table)):
             raise InputError(
-                f"{self.location} has a {table} that lossml did not make, and will not touch: "
+                f"{self.location} has {table}, which lossml did not make and will not touch: "
                 "rename that, or give lossml a warehouse of its own."
             )
 

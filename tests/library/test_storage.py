@@ -74,7 +74,7 @@ def test_each_file_of_a_csv_folder_has_its_header_checked_at_any_depth(mounted):
     assert paid(f"{STORE}/mnt/csv") == [1, 2]
     put(mounted / "csv/2024/swapped.csv", b"paid,id\n4,902\n")
     for uri in (f"{STORE}/mnt/csv", (mounted / "csv").as_uri()):
-        with pytest.raises(InputError, match="do not all have the same header"):
+        with pytest.raises(InputError, match=r"same header: .*swapped\.csv"):
             open_table(uri, "claims")
 
 
@@ -88,6 +88,43 @@ def test_no_file_of_a_parquet_folder_is_passed_over(spark, mounted):
     put(mounted / "years/late.parquet", pd.DataFrame({"paid": [2]}))
     with pytest.raises(InputError, match=r"has files in '\.' and 'year='"):
         open_table(f"{STORE}/mnt/years", "claims")
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet"])
+def test_a_folders_key_keeps_its_leading_zeros(mounted, kind):
+    for branch in ("01", "1"):
+        content = b"id,paid\n7,5\n" if kind == "csv" else pd.DataFrame({"id": [7], "paid": [5]})
+        put(mounted / f"keyed-{kind}/branch={branch}/year=2024/a.{kind}", content)
+    rows = open_table(f"{STORE}/mnt/keyed-{kind}", "claims").frame.select("branch", "year", "paid")
+    assert sorted(map(tuple, rows.collect())) == [("01", 2024, 5), ("1", 2024, 5)]
+
+
+def test_a_csv_files_own_column_stands_before_its_folders_key(mounted):
+    put(mounted / "twice/area=N/a.csv", b"area,paid\nNorth,5\n")
+    row = open_table(mounted / "twice", "claims").frame.first()
+    assert (row.area, row.paid) == ("North", 5)
+
+
+def test_parquet_files_with_other_columns_are_told_of_or_refused(mounted):
+    def read(name, first, second):
+        for file, columns in (("a", first), ("b", second)):
+            put(mounted / f"{name}/{file}.parquet", pd.DataFrame(columns, index=[0]))
+        return open_table(f"{STORE}/mnt/{name}", "claims").findings
+
+    added = read("added", {"paid": 1}, {"paid": 6, "area": "x"})
+    assert (added.warnings, "some files lack area" in added.notes[0]) == ([], True)
+    assert "was renamed" in read("renamed", {"paid": 1}, {"amount": 6}).warnings[0]
+    assert open_table(mounted / "renamed", "claims").findings.warnings
+    with pytest.raises(InputError, match="spell one column as"):
+        read("respelled", {"paid_loss": 1}, {"PaidLoss": 6})
+    with pytest.raises(InputError, match="DOUBLE"):
+        read("retyped", {"paid": 1}, {"paid": 6.5})
+
+
+@pytest.mark.parametrize("slip", ["main.pricing.", "main..pricing", "`pricing"])
+def test_a_broken_schema_name_does_not_become_a_folder(spark, slip):
+    with pytest.raises(ConfigError, match="no schema's name"):
+        Warehouse(slip)
 
 
 def test_a_delta_tables_old_files_are_never_read_as_parquet(mounted):
@@ -203,7 +240,7 @@ def test_a_users_own_table_is_neither_replaced_nor_cleaned(spark, tmp_path, name
     else:
         put(own / "part-0.parquet", ONE)
     before = contents(own)
-    refusal = pytest.raises(InputError, match=f"a {name} that lossml did not make")
+    refusal = pytest.raises(InputError, match=f"{name}, which lossml did not make")
     with refusal, warehouse.running("job", {}) as run:
         run.write(name, ONE)
     warehouse.clean(keep_days=0)
@@ -212,7 +249,7 @@ def test_a_users_own_table_is_neither_replaced_nor_cleaned(spark, tmp_path, name
 
 def test_a_users_own_runs_is_not_taken_for_the_log(spark, tmp_path):
     write_deltalake(tmp_path / "runs", ONE)
-    with pytest.raises(InputError, match="a runs that lossml did not make"):
+    with pytest.raises(InputError, match="runs, which lossml did not make"):
         Warehouse(tmp_path).tables()
 
 

@@ -34,7 +34,7 @@ if __name__ == "__main__":
             Warehouse(slip)
 
     spark.sql("CREATE TABLE pricing.risk_groups (mine INT) USING delta")
-    with pytest.raises(InputError, match="a risk_groups that lossml did not make"):
+    with pytest.raises(InputError, match="risk_groups, which lossml did not make"):
         warehouse.store.write("risk_groups", spark.range(1), "overwrite")
 
     # A user's property, and the retention that a killed cleaning leaves.
