@@ -91,10 +91,11 @@ class SparkDelta:
         self._set(place, KEEP_EVERY_VERSION)
 
     def read(self, place: str, version: int | None = None) -> DataFrame:
-        reader = self._spark.read.format("delta")
-        if version is not None:
-            reader = reader.option("versionAsOf", version)
-        return as_given(reader.load(place) if is_path(place) else reader.table(place))
+        if version is None:
+            reader = self._spark.read.format("delta")
+            return as_given(reader.load(place) if is_path(place) else reader.table(place))
+        # With the reader's option, older Delta gives a catalog table's latest columns.
+        return as_given(self._spark.sql(f"SELECT * FROM {_name(place)} VERSION AS OF {version}"))
 
     def fetch(self, place: str, version: int | None = None) -> pd.DataFrame:
         frame = self.read(place, version)

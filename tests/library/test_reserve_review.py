@@ -86,7 +86,7 @@ def test_the_tables_agree_with_each_other(full):
     moved = tables["movement"]
     change = moved[["opening", "experience", "selections", "new_exposure"]].sum(axis=1)
     assert change.tolist() == pytest.approx(selected["ultimate"].tolist())
-    last_year = ROWS.query("origin < 2024 and origin + lag / 12 == 2025")["step"].sum()
+    last_year = ROWS.query("origin < 2024 and 12 * origin + lag == 12 * 2025")["step"].sum()
     assert moved["actual_paid"].iloc[-1] == pytest.approx(last_year)
     later = cells(diagonals=11)["step"].sum() - ROWS["step"].sum()
     scores = tables["backtest"].set_index("method").loc["selected"]

@@ -197,5 +197,5 @@ def test_every_model_fits_the_default_rows_in_a_worker_of_1_gb():
     rows, script = PremiumSettings().max_worker_rows, Path(__file__).with_name("premium_worker.py")
     assert rows_that_fit(features=9, others=0) >= rows > rows_that_fit(features=10, others=0)
     printed = subprocess.check_output([sys.executable, script, str(rows), "9", "10"], text=True)
-    idle, peak = map(float, printed.split())
+    idle, peak = map(float, printed.split()[-2:])
     assert 400 < idle + 10 * (peak - idle) < 1000

@@ -257,9 +257,14 @@ def read_book(
     frame = accepted.where(F.col(REMARK).isNull()).select(
         "claim_id", *seen.values, F.floor(draw * BATCHES).alias("batch")
     )
-    # Spark 3.5 cannot resolve a lambda within these aggregates.
-    summed = frame.withColumns(
-        {"pays_later": F.exists("later", lambda amount: amount != 0), "paid_so_far": paid}
+    age = F.col("age").cast("int")
+    summed = frame.withColumns(  # Spark 3.5 cannot resolve these within an aggregate
+        {
+            "pays_later": F.exists("later", lambda amount: amount != 0),
+            "paid_so_far": paid,
+            "last": F.get("paid", age),
+            "before": F.get("paid", age - 1),
+        }
     )
     figures = [F.count("*"), F.max("age"), F.count_if("pays_later"), F.max("paid_so_far")]
     figures += [F.max("case_now" if as_of else F.lit(0.0)), _share_that_did_not_fall()]
@@ -299,10 +304,9 @@ def read_book(
 
 def _share_that_did_not_fall() -> Column:
     """Of the claims that paid in the year before their last; null if they are too few to tell."""
-    age = F.col("age").cast("int")
-    last, before = F.get("paid", age), F.get("paid", age - 1)
-    paying = F.count_if(before > 0)
-    return F.when(paying >= BATCHES, F.count_if((before > 0) & (last >= before)) / paying)
+    last, before = F.col("last"), F.col("before")
+    kept_up = F.when(before > 0, F.coalesce(last >= before, F.lit(False)).cast("double"))
+    return F.when(F.count(kept_up) >= BATCHES, F.avg(kept_up))
 
 
 def _encodings(
