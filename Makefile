@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The two test processes fill the cores, and spare BLAS threads would only spin.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 .PHONY: demo test deployments lowest lint install
 
@@ -7,7 +9,7 @@ demo: install
 	$(BIN)/lossml demo
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(ONE_THREAD) $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 deployments: install
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[deployments]'
@@ -19,7 +21,7 @@ lowest: install
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
 	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[premium,reserving]' 'glum>=3.0.2'
 	$(BIN)/uv pip install --quiet --python .venv-lowest hypothesis pytest pytest-xdist
-	.venv-lowest/bin/pytest --numprocesses 2 --dist loadfile
+	$(ONE_THREAD) .venv-lowest/bin/pytest --numprocesses 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .
