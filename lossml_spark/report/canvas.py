@@ -62,10 +62,11 @@ def label(text: object, most: int = 40) -> str:
     return " " * shown.startswith("_") + shown.replace("$", r"\$")
 
 
-def name_axes(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
+def name_axes(axes: Axes, x: str = "", y: str = "", title: str = "", title_pad: int = 6) -> None:
     axes.set_xlabel(x, fontsize=9, color=INK)
     axes.set_ylabel(y, fontsize=9, color=INK)
-    axes.set_title(title, fontsize=10, color=INK, loc="left", y=1)  # or it is placed at each draw
+    # Without a y, the title is placed again at each draw.
+    axes.set_title(title, fontsize=10, color=INK, loc="left", y=1, pad=title_pad)
 
 
 def legend(axes: Axes, **options: Any) -> None:

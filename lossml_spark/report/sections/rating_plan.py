@@ -103,7 +103,7 @@ def two_way(results: Results) -> Chart | None:
         cells = rows.pivot_table("relativity", "level", "second_level", sort=False)
         reach = np.abs(np.log(cells.to_numpy())).max() or 1
         axes.imshow(
-            np.log(cells), cmap="RdBu_r", vmin=-1.6 * reach, vmax=1.6 * reach, aspect="auto"
+            np.log(cells), cmap="RdBu_r", vmin=-2.4 * reach, vmax=2.4 * reach, aspect="auto"
         )
         for (down, across), value in np.ndenumerate(cells) if cells.size <= _MOST_NUMBERED else ():
             axes.text(across, down, f"{value:.2f}", ha="center", va="center", size=7, color=INK)

@@ -89,7 +89,7 @@ def _grid(
     axes.tick_params(length=0)
     axes.grid(False)
     axes.spines[["left", "bottom"]].set_visible(False)
-    name_axes(axes, title=title)
+    name_axes(axes, title=title, title_pad=20)  # above the columns' names
 
 
 def _amounts(table: pd.DataFrame) -> tuple[Callable[[float], str], str]:
