@@ -1,5 +1,7 @@
 """The executors' part of a refresh: find the policies that changed, and copy files without them."""
 
+from datetime import date
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -61,3 +63,13 @@ def test_a_copy_lacks_only_the_rows_of_stale_keys(tmp_path):
     kept = [row for row in table.to_pylist() if row["days"] % 3 != 2]
     assert pq.read_table(new).to_pylist() == kept
     assert pq.read_metadata(new).metadata[b"calendar"] == b"proleptic"
+
+
+def test_expired_rows_go_whatever_their_key(tmp_path):
+    old, new = tmp_path / "old.parquet", tmp_path / "new.parquet"
+    days = [date(2024, 8, day) for day in (13, 14, 15)]
+    pd.DataFrame({"id": [*"abc"], "end": days}).to_parquet(old)
+    none = np.array([], np.int64)
+    assert not parquet.copy_without(old, ["id"], none, new, parquet.Expired("end", date.max))
+    assert parquet.copy_without(old, ["id"], none, new, parquet.Expired("end", days[1]))
+    assert pd.read_parquet(new)["id"].tolist() == ["a"]
