@@ -62,7 +62,7 @@ def label(text: object, most: int = 40) -> str:
     return " " * shown.startswith("_") + shown.replace("$", r"\$")
 
 
-def name_axes(axes: Axes, x: str = "", y: str = "", title: str = "", title_pad: int = 6) -> None:
+def name_axes(axes: Axes, x: str = "", y: str = "", title: str = "", *, title_pad: int = 6) -> None:
     axes.set_xlabel(x, fontsize=9, color=INK)
     axes.set_ylabel(y, fontsize=9, color=INK)
     # Without a y, the title is placed again at each draw.
