@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
-from datetime import date, timedelta
+from datetime import timedelta
 from functools import partial
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ from lossml_spark.exposure.changes import compared, policy_hash
 from lossml_spark.exposure.cutting import run_on
 from lossml_spark.exposure.earning import PREMIUM, UNEARNED
 from lossml_spark.exposure.layout import HISTORIES, RECORDS
-from lossml_spark.exposure.settings import ExposureSettings
+from lossml_spark.exposure.settings import EPOCH, ExposureSettings
 from lossml_spark.exposure.steps import Book, Extracts, Part
 from lossml_spark.sources.accounts import REASON, REMARK, ROWS, Tally, sums_by_fate, usable
 from lossml_spark.sources.table import union
@@ -112,8 +112,7 @@ def _as_they_will_be(run: Run, book: Book, records: DataFrame, stale: _Stale | N
 
 def _running_on(run: Run, book: Book, records: DataFrame, stale: _Stale) -> Iterator[DataFrame]:
     """What replaces the expired records of the policies that are not rebuilt."""
-    last = run.read_last(RECORDS)
-    if stale.expired and last is not None:
+    if stale.expired and (last := run.read_last(RECORDS)) is not None:
         since = F.lit(stale.expired.since)
         latest = last.where((F.col("start_date") < since) & (F.col("end_date") >= since))
         quiet = stale.among(latest, records.columns[: len(book.key)], "left_anti")
@@ -150,7 +149,7 @@ def _find_stale(run: Run, horizon: int) -> _Stale | None:
     stale = numbers(run.spark, "policy_hash", hashes)
     others = remarks.join(stale, "policy_hash", "left_anti").drop("run_id")
     last_horizon = last.select("horizon").take(1)[0][0]
-    since = date(1970, 1, 1) + timedelta(min(horizon, last_horizon))
+    since = EPOCH + timedelta(min(horizon, last_horizon))
     expired = None if horizon == last_horizon else Expired("end_date", since)
     return _Stale(hashes, stale, others, rows, expired)
 

@@ -19,7 +19,7 @@ Transaction = Literal[
     "premium_only",
     "ignore",
 ]
-_EPOCH = date(1970, 1, 1)
+EPOCH = date(1970, 1, 1)
 
 
 class ExposureColumns(Settings):
@@ -92,12 +92,12 @@ class ExposureSettings(Settings):
     @property
     def first_day(self) -> int:
         """Days are whole numbers since 1970."""
-        return ((self.from_date or date.min) - _EPOCH).days
+        return ((self.from_date or date.min) - EPOCH).days
 
     @property
     def horizon(self) -> int:
         """The first day that is not counted."""
-        return (self.as_of - _EPOCH).days + 1
+        return (self.as_of - EPOCH).days + 1
 
     @property
     def last_days(self) -> int:
