@@ -18,6 +18,7 @@ from pyspark.sql import functions as F
 
 from lossml_spark.core.frames import cached
 from lossml_spark.core.session import setting, task_cpus
+from lossml_udfs.garbage import freeze_imports
 from lossml_udfs.threads import task_cores
 
 Piece = TypeVar("Piece")
@@ -129,6 +130,7 @@ def _scatter(
                         for key, piece in work(units[number], *values)
                     ]
                 yield pd.DataFrame(rows, columns=["key", "unit", "payload"])
+        freeze_imports()
 
     numbers = spark.range(0, tasks, 1, tasks)
     return (numbers if shared is None else numbers.crossJoin(F.broadcast(shared))).mapInPandas(

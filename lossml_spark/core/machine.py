@@ -15,14 +15,24 @@ from lossml_spark.core.errors import SetupError
 _JAVAS = {(3, 5): (8, 20), (4, 0): (17, 22), (4, 2): (17, 25)}
 
 
+def spark_home() -> Path:
+    return Path(os.environ.get("SPARK_HOME") or Path(pyspark.__file__).parent)
+
+
+def find_java() -> str | None:
+    """The one that Spark would run."""
+    home = os.environ.get("JAVA_HOME")
+    return shutil.which("java", path=Path(home, "bin") if home else None)
+
+
 def check_java() -> None:
     """Raise, with the remedy, unless a Java that this Spark can run on is installed."""
     spark = tuple(map(int, pyspark.__version__.split(".")[:2]))
     oldest, newest = _JAVAS[max(first for first in _JAVAS if first <= spark)]
     remedy = "install Java 17 (such as Temurin 17) and set JAVA_HOME to it."
-    home = os.environ.get("JAVA_HOME")
-    java = shutil.which("java", path=Path(home, "bin") if home else None)
+    java = find_java()
     if java is None:
+        home = os.environ.get("JAVA_HOME")
         where = f"in JAVA_HOME ({home})" if home else "on the PATH"
         raise SetupError(f"Spark needs Java and there is none {where}: {remedy}")
     banner = subprocess.run([java, "-version"], capture_output=True, text=True).stderr

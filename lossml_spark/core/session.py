@@ -3,39 +3,44 @@
 import atexit
 import os
 import re
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
-from pathlib import Path
 
-import pyspark
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from lossml_spark.core.class_archive import archive_option
 from lossml_spark.core.errors import SetupError
 from lossml_spark.core.findings import progress
-from lossml_spark.core.machine import check_java
+from lossml_spark.core.machine import check_java, spark_home
 from lossml_spark.core.secrets import remember_secrets
 from lossml_spark.core.versions import code_digest
 
 _OWN = "spark.lossml.ownSession"
 _ZONE, _LOCAL_ZONE = "spark.sql.session.timeZone", "UTC"
 _ARROW_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
+_SOCKETS, _LONGEST_SOCKET_FOLDER = "spark.python.unix.domain.socket", 60
 _OWN_SESSION = {
     "spark.sql.execution.arrow.pyspark.enabled": "true",
     "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
     _OWN: "true",
     _ARROW_BYTES: str(2**22),  # a worker starts on one block while Spark sends the next
+    "spark.sql.icu.caseMappings.enabled": "false",  # its tables take seconds to make, in each JVM
     # Recording the caller of every column expression triples the time to build a plan.
     "spark.python.sql.dataFrameDebugging.enabled": "false",
 }
-_JVM_OPTIONS = "-XX:+UseParallelGC" + " -XX:+UseTransparentHugePages" * (sys.platform == "linux")
+_JAVA_OPTIONS = "spark.driver.extraJavaOptions"
+# From the default sizes, a JVM stops for a full collection each time that it outgrows them.
+_JVM_OPTIONS = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
+_JVM_OPTIONS += " -XX:+UseTransparentHugePages" * (sys.platform == "linux")
 # On small tables, the JVM's second compiler takes more time than it saves.
 SHORT_LIVED_JVM = f"{_JVM_OPTIONS} -Xms1g -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
 SMALL_DATA = {
-    "spark.driver.extraJavaOptions": SHORT_LIVED_JVM,
+    _JAVA_OPTIONS: SHORT_LIVED_JVM,
     "spark.sql.shuffle.partitions": str(os.cpu_count() or 1),
     "spark.sql.adaptive.enabled": "false",  # planning again after each stage is most of the work
     "spark.sql.constraintPropagation.enabled": "false",
@@ -85,12 +90,11 @@ def find_session(*, delta_jars: bool, settings: Mapping[str, str], is_small: boo
 
     That one is tuned for a short life if the data `is_small`.
     """
-    home = os.environ.get("SPARK_HOME") or Path(pyspark.__file__).parent
     is_plain = not (
         delta_jars
         or SparkSession.getActiveSession()
         or any(name in os.environ for name in _OUTSIDE_SETTINGS)
-        or Path(home, "conf", "spark-defaults.conf").exists()
+        or (spark_home() / "conf" / "spark-defaults.conf").exists()
         or any(name.startswith(_TELLING_SETTINGS) for name in settings)
     )
     if not is_plain:
@@ -196,7 +200,6 @@ def _start_local(delta_jars: bool, settings: Mapping[str, str]) -> SparkSession:
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.memory": "4g",
-        "spark.driver.extraJavaOptions": _JVM_OPTIONS,
         # Workers reuse the memory of large arrays, rather than fault it in afresh for each.
         "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(2**25),
         "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(2**27),
@@ -212,7 +215,10 @@ def _start_local(delta_jars: bool, settings: Mapping[str, str]) -> SparkSession:
     }
     if delta_jars:
         local |= _DELTA | FEW_DELTA_TASKS
-    builder = _builder({**_OWN_SESSION, **local, **settings})
+    if sys.platform == "linux":
+        local |= _unix_sockets()
+    options = f"{archive_option()} {settings.get(_JAVA_OPTIONS, _JVM_OPTIONS)}".strip()
+    builder = _builder({**_OWN_SESSION, **local, **settings, _JAVA_OPTIONS: options})
     if delta_jars:
         from delta import configure_spark_with_delta_pip
 
@@ -224,6 +230,15 @@ def _start_local(delta_jars: bool, settings: Mapping[str, str]) -> SparkSession:
         except Exception as error:
             cause = " Maven may be out of reach: leave out --delta-jars." if delta_jars else ""
             raise SetupError(f"Spark did not start; its log is {log}.{cause}") from error
+
+
+def _unix_sockets() -> dict[str, str]:
+    """Over TCP, each Python task waits 40 ms for an acknowledgement. Spark 4.1 has these."""
+    folder = tempfile.mkdtemp(prefix="lossml-")  # private, since the sockets ask for no secret
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    if len(os.fsencode(folder)) > _LONGEST_SOCKET_FOLDER:
+        return {}
+    return {f"{_SOCKETS}.enabled": "true", f"{_SOCKETS}.dir": folder}
 
 
 @contextmanager

@@ -52,8 +52,10 @@ class Measures:
 
 def sums_by_fate(rows: DataFrame, figures: Mapping[str, Column]) -> pd.DataFrame:
     """A row for each reason and remark, with its rows and the sum of each figure."""
-    fates = rows.groupBy(REASON, F.when(usable(), F.col(REMARK)))
-    found = fates.agg(F.count("*"), *map(F.sum, figures.values())).collect()
+    # Spark's quick way of grouping is not for null keys, which nearly every row would have.
+    keys = [F.coalesce(words, F.lit("")) for words in (REASON, F.when(usable(), F.col(REMARK)))]
+    fates = rows.groupBy(*keys).agg(F.count("*"), *map(F.sum, figures.values())).collect()
+    found = [(reason or None, remark or None, *sums) for reason, remark, *sums in fates]
     return pd.DataFrame(found, columns=["reason", "remark", ROWS, *figures])
 
 

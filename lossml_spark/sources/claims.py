@@ -23,7 +23,11 @@ UNKNOWN_STATUS = "is not open, closed or settled"
 def read_status(table: Table, name: str, *, may_be_none: bool = False) -> tuple[Column, Fault]:
     """The status as 'open', 'settled' or 'none', and the check that it could be read."""
     meanings = {spelling: own.replace("nil", "settled") for spelling, own in STATUSES.items()}
-    status = table.coded(name, meanings | ({"none": "none"} if may_be_none else {}))
+    meanings |= {"none": "none"} if may_be_none else {}
+    # Every exposure record has one of these words already, and to decode a code is slow.
+    given = table.column(name).cast("string")
+    is_plain = given.isin(*sorted(set(meanings.values())))
+    status = F.when(is_plain, given).otherwise(table.coded(name, meanings))
     fault = status.isNull() & ~table.blank(name) if may_be_none else status.isNull()
     return status, (fault, table.naming_value(name, UNKNOWN_STATUS))
 

@@ -173,9 +173,10 @@ class Table:
 
     def coded(self, name: str, meanings: Mapping[str, str]) -> Column:
         """What a code means, or null. `meanings` are by `plain_code`."""
-        pairs = [F.lit(text) for pair in meanings.items() for text in pair]
+        # As two texts, the meanings add little to a plan that copies them many times.
+        lists = [F.split(F.lit(",".join(own)), ",") for own in (meanings, meanings.values())]
         code = F.regexp_replace(F.lower(self.text(name)), r"[^\p{L}\p{N}]", "")
-        return F.try_element_at(F.create_map(*pairs), code)
+        return F.try_element_at(F.map_from_arrays(*lists), code)
 
     def naming_value(self, name: str, words: str) -> Column:
         """A reason that quotes the value. Long numbers are masked, so that reasons stay few."""
