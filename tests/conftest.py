@@ -11,6 +11,8 @@ from lossml_spark.core.session import SMALL_DATA
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
 
+os.environ["LOSSML_CACHE"] = ""  # the tests leave nothing in the user's home
+
 SHARED = Path(os.environ.get("LOSSML_SHARED", Path(__file__).parents[2] / "shared"))
 
 

@@ -71,9 +71,7 @@ def _start_archiving(listed: Path, archive: Path) -> None:
         if len(whole_lines) < _LEAST_CLASSES or _was_tried(archive):
             return
         classes.write_bytes(b"".join(whole_lines))
-        options = (
-            f'"-XX:SharedClassListFile={classes}" "-XX:SharedArchiveFile={draft}"'
-        )
+        options = f'"-XX:SharedClassListFile={classes}" "-XX:SharedArchiveFile={draft}"'
         submit = spark_home() / "bin" / "spark-submit"
         quiet = subprocess.DEVNULL
         subprocess.Popen(

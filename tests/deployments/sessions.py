@@ -23,6 +23,7 @@ SMALL = FEW_DELTA_TASKS | {
     "spark.driver.extraJavaOptions": SHORT_LIVED_JVM,
     "spark.databricks.delta.snapshotPartitions": "1",
     "spark.databricks.delta.writeChecksumFile.enabled": "false",
+    "spark.sql.icu.caseMappings.enabled": "false",
     "spark.sql.maxPlanStringLength": "1000",
     "spark.sql.codegen.cache.maxEntries": "2000",
 }
