@@ -22,6 +22,7 @@ from pyspark.sql import functions as F
 from harness import DATA, memory_peaks, timed
 from lossml_jobs.configuration import load
 from lossml_spark import PremiumComparison, Warehouse, get_spark
+from lossml_spark.core.session import SMALL_DATA
 from lossml_spark.premium.book import read_book
 from lossml_spark.premium.estimator import averaged, compare
 from lossml_spark.premium.on_workers import OnWorkers
@@ -55,7 +56,7 @@ def scores(model):
 
 def overhead(bootstrap: int) -> None:
     job = load(DATA.parent / "examples/autoclaim.toml", [f"premium.bootstrap={bootstrap}"]).premium
-    get_spark().range(1).count()
+    get_spark(settings=SMALL_DATA).range(1).count()  # as the command starts it, for so small a file
     with tempfile.TemporaryDirectory() as folder, Warehouse(folder).running("premium", {}) as run:
         whole, outcome = timed(job.run, run)
     print(outcome.table.to_string(), *outcome.findings.notes, sep="\n")

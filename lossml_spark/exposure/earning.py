@@ -2,7 +2,7 @@
 
 Each row's premium, positive or negative, is spread evenly from its start to its end, and a policy's
 rows add up. What falls on days with no cover, as after a cancellation at a short rate, goes to the
-last record before them.
+last record before them. Once a policy's cover has ended, none of that is left unearned.
 """
 
 from pyspark.sql import Column, DataFrame, Window
@@ -37,19 +37,22 @@ def mark_premium(rows: DataFrame, key: list[str], settings: ExposureSettings) ->
             stop = end = F.greatest(stop, start + 1)
     of_policy, horizon = Window.partitionBy(*key), F.lit(settings.horizon)
     first_cover = F.min(F.when(F.col("earns"), F.col("start"))).over(of_policy)
+    in_force = F.max(F.col("earns") & (F.col("end") == horizon)).over(of_policy)
+    is_over = first_cover.isNotNull() & ~in_force & (start < horizon)
     rate = F.col("premium") / (end - start)
-    return rows.withColumns(
+    rows = rows.withColumns(
         {
             "open_ended": is_open_ended & (F.col("premium") != 0),
             "rate": rate,
-            "running": F.when((start < horizon) & (horizon < stop), rate).otherwise(0.0),
-            "in_force": F.max(F.col("earns") & (F.col("end") == horizon)).over(of_policy),
+            "in_force": in_force,
             "written_to": end,
             "stop": stop,
             "earned_from": F.greatest(start, F.coalesce(first_cover, horizon)),
-            "earned_to": F.least(stop, horizon),
+            "earned_to": F.when(is_over, stop).otherwise(F.least(stop, horizon)),
         }
     )
+    is_running = (start < horizon) & (F.col("earned_to") < F.col("stop"))
+    return rows.withColumn("running", F.when(is_running, F.col("rate")).otherwise(0.0))
 
 
 def premium_account(settings: ExposureSettings) -> Amount:
@@ -61,7 +64,7 @@ def premium_account(settings: ExposureSettings) -> Amount:
     parts = {
         "earned before from_date": over(F.col("written_from"), F.least(first, stop)),
         "on policies with no cover yet": over(first, F.least("earned_from", "earned_to")),
-        UNEARNED: over(F.lit(settings.horizon), stop),
+        UNEARNED: over(F.col("earned_to"), stop),
         "returned on cancellation": over(stop, F.col("written_to")),
     }
     return Amount(PREMIUM, F.col("premium"), parts)

@@ -194,7 +194,7 @@ def _remarks(book: Book, parts: list[Part], stale: _Stale | None) -> DataFrame:
         figures, rows = list(part.measures.figures().values()), part.rows
         always_stale, running = ~usable(), F.lit(0.0)
         if source == 0 and book.settings.columns.written_premium:
-            # Premium that runs on with no cover goes to an old record, which so changes each day.
+            # Premium that runs with no cover yet is not used, so it changes the account each day.
             running = F.col("running")
             always_stale |= (running != 0) & ~F.col("in_force")
         if source == 0:

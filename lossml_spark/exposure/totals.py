@@ -56,13 +56,16 @@ def check_totals(
     _tie_out(findings, LOSSES, totals.get("incurred", totals["paid"]))
     if settings.columns.written_premium:
         share = totals["unpaid_days"] / totals["days"]
+        remedy = (
+            "add the cancellations" if settings.has_transactions else "map columns.transaction_type"
+        )
         findings.check(
             "cover_without_premium",
             share,
             f"{share:.1%} of the days of cover earn no premium.",
             warn=share > 0.01,
-            advice="If those policies were cancelled, exposure is too high by that: map "
-            "columns.transaction_type. If their premium is missing, loss ratios are too high.",
+            advice=f"If those policies were cancelled, exposure is too high by that: {remedy}. "
+            "If their premium is missing, loss ratios are too high.",
         )
     if not has_claims:
         return

@@ -75,7 +75,7 @@ class RunLog:
     def version(self, table: str, run_id: str | None = None) -> int:
         versions = self.versions(run_id)
         if table not in versions:
-            writer = f"Run {run_id} wrote no" if run_id else "No complete run has written a"
+            writer = f"Run {run_id} wrote no" if run_id else "No job's last complete run wrote a"
             hint = f" {suggestion(table, [RUNS, *versions])}" if versions else ""
             raise InputError(f"{writer} table {table!r} in {self._store.location}.{hint}")
         return versions[table]

@@ -129,6 +129,23 @@ def by_policy(built):
     return {name: (days, round(premium, 2)) for name, days, premium in sums}
 
 
+def test_a_strict_refresh_runs_premium_on_but_not_past_a_cancellation(spark, tmp_path):
+    rows = [f"{number},NB,2024-07-01,2025-07-01,730" for number in range(4)]
+    rows += ["0,CAN,2024-12-01,2025-07-01,-380", "1,CAN,2025-01-05,2025-07-01,-300"]
+    csv(tmp_path, "p.csv", "\n".join(["policy_id,type,start_date,end_date,wp", *rows]))
+    (config := tmp_path / "book.toml").write_text(
+        'report = false\nstrict = true\n[exposure]\npolicies = "p.csv"\nas_of = 2024-12-30\n'
+        'columns = { transaction_type = "type", written_premium = "wp" }'
+    )
+    lossml_jobs.run(config, tmp_path / "out")
+    warehouse = lossml_jobs.run(config, tmp_path / "out", changes=["exposure.as_of=2025-01-10"])
+    assert "Refreshed: 1 of" in str(warehouse.log.entries()[-1].findings)
+    earned = warehouse.read("exposure_records").groupBy("policy_id").sum("earned_premium")
+    assert dict(earned.collect()) == pytest.approx({"0": 350, "1": 430, "2": 388, "3": 388})
+    unearned = warehouse.read("exposure_reconciliation").where("reason = 'unearned at as_of'")
+    assert unearned.first().amount == pytest.approx(2 * (730 - 388))
+
+
 def test_one_days_rows_with_no_sequence(spark, tmp_path):
     policies = csv(
         tmp_path,
@@ -140,6 +157,8 @@ def test_one_days_rows_with_no_sequence(spark, tmp_path):
         restored,New,2023-01-01,2023-12-31,,a,365
         restored,Cancel,2023-01-01,2023-12-31,2023-04-01,,-275
         restored,Reinstate,2023-01-01,2023-12-31,2023-04-01,,275
+        short rate,New,2023-07-01,2024-06-30,,a,732
+        short rate,Cancel,2023-07-01,2024-06-30,2023-12-01,,-380
         not taken,New,2022-01-01,2022-12-31,,a,365
         not taken,Renewal,2023-01-01,2023-12-31,,a,365
         not taken,Cancel,2023-01-01,2023-12-31,2023-01-01,,-365""",
@@ -150,6 +169,7 @@ def test_one_days_rows_with_no_sequence(spark, tmp_path):
         assert by_policy(built) == {
             "rewrite": (365, 90 + 2 * 275),
             "restored": (365, 365),
+            "short rate": (153, 732 - 380),
             "not taken": (365, 365),
         }
         assert built.records.where("area IS NULL").count() == 0

@@ -69,6 +69,9 @@ def booked(transactions, first, as_of):
         last = day if day in cover else last
         if last:
             premium[last] += earned[day]
+    if last and last < as_of:  # with no cover left, nothing that has been written is unearned
+        written = sum(own["premium"] for own in transactions if own["from"] <= as_of)
+        premium[last] += written - sum(amount for day, amount in earned.items() if day <= as_of)
     return cover, premium
 
 
