@@ -31,6 +31,8 @@ from lossml_spark.simulate.liability import simulate_liability
 from lossml_spark.simulate.motor import AS_OF, simulate_motor
 from scale import RECORDS_A_POLICY
 
+TREE_MILLIONS = (1, 10, 50)
+
 
 def in_fleets(rows: DataFrame) -> DataFrame:
     """One policy in twenty becomes a vehicle of one of four fleets."""
@@ -88,18 +90,28 @@ def on_executors(count: int, folder: str) -> dict[str, float]:
     """Each executor has a core. The driver has none of its own, so it is held to theirs."""
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
     os.environ.update(SPARK_HOME=str(Path(pyspark.__file__).parent), SPARK_SCALA_VERSION="2.13")
-    cluster = {"spark.master": f"local-cluster[{count},1,3072]", "spark.executor.memory": "3g"}
-    book = simulate_liability(get_spark(settings=cluster))
-    for name, rows in (("warm-up", 1_000_000), ("records", 10_000_000)):
-        if not Path(folder, name).exists():
-            tree_speed.simulate(rows).write.parquet(f"{folder}/{name}")
-        tree = timed(tree_speed.lossml, f"{folder}/{name}")[0]
+    cluster = {
+        "spark.master": f"local-cluster[{count},1,3072]",
+        "spark.executor.memory": "3g",
+        # Or each of two JVMs would choose its collector and threads as if it had both cores.
+        "spark.executor.extraJavaOptions": "-XX:ActiveProcessorCount=1",
+    }
+    book, seconds = simulate_liability(get_spark(settings=cluster)), {}
+    for millions in TREE_MILLIONS:  # in turn, so the first is mostly the JVMs' warming up
+        seconds[f"tree, {millions} million"] = timed(tree_speed.lossml, f"{folder}/{millions}")[0]
     clock, curves = sweep.SweepClock(), texas.curves(sweep=sweep.CASES["six sets"][0])
     curves.fit(book.claims, [book.counties, book.classes])
-    return {"tree": tree, "sweep": clock.ticks[-1] - clock.ticks[0]}
+    return seconds | {"sweep": clock.ticks[-1] - clock.ticks[0]}
+
+
+def write_records(folder: str) -> None:
+    for millions in TREE_MILLIONS:
+        tree_speed.simulate(millions * 10**6).write.parquet(f"{folder}/{millions}")
 
 
 def executors(folder: str) -> None:
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:  # so that it warms no cluster
+        process.submit(write_records, folder).result()
     times = {}
     for count in (2, 1):
         with ProcessPoolExecutor(1, get_context("spawn")) as process:
