@@ -172,3 +172,41 @@ def test_a_mature_book_with_no_trend_keeps_its_price(spark, tmp_path):
     raw = records.agg(F.sum("claim_incurred") / F.sum("exposure")).first()[0]
     figures = ultimate.metrics.set_index("metric")["value"]
     assert figures["pure_premium"] == pytest.approx(raw, rel=0.01)
+
+
+def test_a_book_in_run_off_with_no_reserves_is_warned_of(spark):
+    """Its last year's claims are older than the factors suppose, and its open ones have no size."""
+    rng, count = np.random.default_rng(0), 6000
+    first = pd.Timestamp("2021-01-01") + pd.to_timedelta(rng.integers(0, 1096, count), "D")
+    happens = first + pd.to_timedelta(rng.integers(0, 365, count), "D")
+    closes = happens + pd.to_timedelta(rng.exponential(300, count).round(), "D")
+    truck, is_settled = rng.random(count) < 0.5, closes.date <= AS_OF
+    policies = {
+        "policy_id": range(count),
+        "start_date": first.date,
+        "end_date": (first + pd.Timedelta(days=365)).date,
+        "vehicle": np.where(truck, "truck", "car"),
+        "colour": rng.choice(["red", "blue"], count),
+    }
+    claims = {
+        "policy_id": range(count),
+        "claim_date": happens.date,
+        "close_date": np.where(is_settled, closes.date, None),
+        "claim_amount": np.where(is_settled, np.where(truck, 3000.0, 1000.0), None),
+    }
+    tables = [spark.createDataFrame(pd.DataFrame(own)) for own in (policies, claims)]
+    with ExposureBuilder(as_of=AS_OF, period="year").build(*tables) as built:
+        plain, by_vehicle = (
+            UltimateLosses(by=by, trend={"mix": []}).develop(built.records, as_of=AS_OF)
+            for by in ([], ["vehicle"])
+        )
+        sums = plain.records.groupBy("vehicle").avg("claim_ultimate")
+        severity = dict(sums.collect())
+    warned = plain.checks.query("level == 'warning'").set_index("name")
+    last_year = plain.tables["years"].iloc[-1]
+    too_high = last_year["ultimate"] / last_year["claims"] / 2000 - 1
+    assert warned["figure"]["accident_dates"] == pytest.approx(too_high, rel=0.3)
+    too_flat = 1 - severity["truck"] / severity["car"] / 3
+    assert warned["figure"]["open_claims_alike"] == pytest.approx(too_flat, rel=0.3)
+    assert "in cost by vehicle, so" in warned["message"]["open_claims_alike"]
+    assert by_vehicle.checks.set_index("name")["level"]["open_claims_alike"] == "ok"

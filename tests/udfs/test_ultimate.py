@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from scipy.stats import gamma
 
 from lossml_udfs.risk_tree.bins import NumberBins
 from lossml_udfs.risk_tree.chaid import Problem, divide
@@ -11,7 +12,7 @@ from lossml_udfs.risk_tree.families import Lognormal
 from lossml_udfs.risk_tree.growth import prune
 from lossml_udfs.risk_tree.thresholds import coarse_bins, coarsened, sharpened
 from lossml_udfs.risk_tree.tree import Node, Split
-from lossml_udfs.ultimate import development, maturity, trend
+from lossml_udfs.ultimate import biases, development, maturity, trend
 
 CENTRE = Centre(1000.0, 7.0)
 
@@ -129,3 +130,31 @@ def test_a_split_of_noise_seldom_beats_chance_and_a_real_one_does():
     assert np.mean(kept[0.0][:300]) > 0.2
     assert np.mean(kept[2.33][:300]) < 0.03
     assert np.mean(kept[2.33][300:]) >= 0.9
+
+
+@pytest.mark.parametrize(("shape", "mean_delay"), [(1, 0.33), (1, 1.0), (1.5, 0.7)])
+@pytest.mark.parametrize("tilts", [(2, 0, 0, -1.5), (0, 0, 0, 1.5), (1, 1, 1, 1)])
+def test_the_bias_from_the_timing_of_cover_is_near_the_chain_ladders_own(shape, mean_delay, tilts):
+    days = (np.arange(365) + 0.5) / 365
+    cover = 1 + np.outer(tilts, days - 0.5)
+    paid_by = gamma(shape, scale=mean_delay / shape).cdf(np.arange(1, 5) - days[:, None])
+    square = cover @ paid_by
+    triangle = development.cumulated(np.diff(square, prepend=0)[None])
+    latest = np.fliplr(square).diagonal()
+    ultimate = latest * development.to_ultimate(triangle, triangle)[0]
+    found = biases.timing_bias(latest, ultimate, cover @ days / 365)
+    assert found[-1] == pytest.approx(ultimate[-1] / square[-1, -1] - 1, rel=0.3, abs=1e-9)
+
+
+def test_a_year_with_no_cover_has_no_bias_and_causes_none():
+    latest, ultimate = np.array([[0.0, 90, 50, 0], [0, 100, 100, 0]])
+    assert not biases.timing_bias(latest, ultimate, np.array([np.nan, 0.5, 0.5, np.nan])).any()
+
+
+def test_open_claims_at_the_mean_flatten_a_real_difference_and_no_other():
+    rng, count = np.random.default_rng(0), 400_000
+    level, is_open = rng.integers(0, 2, count), rng.random(count) < 0.2
+    amount = rng.exponential(np.where(level, 1.5, 0.5))
+    by_claim = np.where(is_open, np.nan, amount), np.where(is_open, 1, amount), 1.0 * is_open
+    assert biases.flattening(level, *by_claim) == pytest.approx(1 - 1.4 / 0.6 / 3, abs=0.01)
+    assert biases.flattening(rng.integers(0, 60, count), *by_claim) < 0.005

@@ -14,6 +14,7 @@ from lossml_spark.core.frames import col
 from lossml_spark.experience.basis import BASIS, CAP, CAPPED, ULTIMATE, WEIGHT
 from lossml_spark.experience.layout import with_role
 from lossml_spark.experience.ultimate import years
+from lossml_spark.experience.ultimate.checks import check_flattening, check_timing
 from lossml_spark.experience.ultimate.claims import HELPERS, Claims, by_cell, read_claims
 from lossml_spark.experience.ultimate.development import Developed, capped_amount, develop
 from lossml_spark.experience.ultimate.given import read_ultimates
@@ -64,6 +65,8 @@ class UltimateLosses(UltimateSettings):
             listed = None if histories is None else open_table(histories, "histories")
             claims = read_claims(table, listed, self.by, origins, cache)
             developed = develop(claims, given, as_of, self, findings)
+            check_timing(findings, claims, developed, earned, self.tail)
+            check_flattening(findings, table, claims, developed)
             progress("Fitting trends")
             trends = fit_trends(table, claims, developed, earned, self.trend)
             check_trends(findings, trends, self.trend)

@@ -4,24 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lossml_spark.core.findings import Findings
-from lossml_spark.core.frames import col
-from lossml_spark.evaluation.splits import uniform
-from lossml_spark.experience.layout import with_role
 from lossml_spark.experience.ultimate.claims import Claims, by_cell
 from lossml_spark.experience.ultimate.development import Developed
+from lossml_spark.experience.ultimate.mix import feature_names, level_codes, sample
 from lossml_spark.experience.ultimate.settings import TrendSettings
 from lossml_spark.sources.table import Table
-from lossml_spark.sources.values import is_numeric
-from lossml_udfs.arrays import Ints
 from lossml_udfs.review.links import ratio
-from lossml_udfs.risk_tree.bins import NumberBins, equiprobable_edges
 from lossml_udfs.ultimate.trend import Trend, fit_trend, mix_index
 
-_SAMPLE_ROWS, _BINS, _MOST_LEVELS = 200_000, 16, 100
 _USUAL_INFLATION = 0.05
 
 
@@ -48,18 +41,9 @@ def fit_trends(
     """`earned` has each origin's records, exposure and `middle`, in years."""
     weight, seen = developed.counts, developed.sums["claims"]
     count, ultimate = (weight * seen).sum(axis=0), developed.ultimate.sum(axis=0)
-    names = (
-        with_role(records, "feature")
-        if wanted.mix is None
-        else records.require("trend.mix", *wanted.mix)
-    )
-    names = [
-        name
-        for name in names
-        if is_numeric(records.dtype(name)) or records.dtype(name) in ("string", "boolean")
-    ]
+    names = feature_names(records, wanted.mix)
     origin = claims.origins.of(F.date_sub("end_date", 1))
-    cover = _sample(
+    cover = sample(
         records,
         records.frame,
         earned["records"].sum(),
@@ -68,10 +52,10 @@ def fit_trends(
         exposure=F.col("exposure"),
     )
     values = {"claims": by_cell(weight, claims), "amount": developed.amount(claims)}
-    losses = _sample(records, claims.frame, seen.sum(), names, origin=origin, **values)
+    losses = sample(records, claims.frame, seen.sum(), names, origin=origin, **values)
 
     rows = pd.concat([cover, losses]).fillna({"exposure": 0.0, "claims": 0.0, "amount": 0.0})
-    years, levels = rows["origin"].to_numpy(int), _levels(rows, len(names))
+    years, levels = rows["origin"].to_numpy(int), level_codes(rows, len(names), "exposure")
     exposure, number, amount = (rows[n].to_numpy(float) for n in ("exposure", "claims", "amount"))
     size, mean, listed = claims.origins.count, ultimate.sum() / count.sum(), number > 0
     frequency_mix = mix_index(years, levels, exposure, number, size, 1.0)
@@ -106,36 +90,6 @@ def _chosen(fits: dict[str, Trend], wanted: TrendSettings) -> dict[str, float]:
     is_clear = any(fit.is_clear for name, fit in fits.items() if given[name] is None)
     fitted = {name: fit.rate if is_clear and wanted.to_date else 0.0 for name, fit in fits.items()}
     return {name: fitted[name] if rate is None else rate for name, rate in given.items()}
-
-
-def _sample(
-    records: Table, frame: DataFrame, rows: float, names: list[str], **values: Column
-) -> pd.DataFrame:
-    """The mix needs no more than a sample of the records, or of the claims."""
-    draw = uniform(
-        *map(col, with_role(records, "policy_id")), F.col("end_date"), F.lit(len(values))
-    )
-    features = [
-        (records.number(n) if is_numeric(records.dtype(n)) else records.text(n)).alias(f"f{i}")
-        for i, n in enumerate(names)
-    ]
-    chosen = frame.where(draw < _SAMPLE_ROWS / rows)
-    return chosen.select(*features, *(own.alias(n) for n, own in values.items())).toPandas()
-
-
-def _levels(rows: pd.DataFrame, features: int) -> Ints:
-    levels = np.zeros((features, len(rows)), int)
-    for i in range(features):
-        values = rows[f"f{i}"]
-        if pd.api.types.is_numeric_dtype(values):
-            numbers = values.to_numpy(float)
-            bins = 64 if values.nunique() <= 64 else _BINS
-            edges = equiprobable_edges(numbers, rows["exposure"].to_numpy(float), bins)
-            levels[i] = NumberBins(edges).codes(numbers)
-        else:
-            commonest = values.value_counts().sort_index().nlargest(_MOST_LEVELS).index
-            levels[i] = commonest.get_indexer(values) + 1
-    return levels
 
 
 def check_trends(findings: Findings, trends: Trends, wanted: TrendSettings) -> None:
