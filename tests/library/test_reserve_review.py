@@ -195,6 +195,23 @@ def test_reported_amounts_alone_give_ibnr_and_no_reserve():
     assert summary.tables["selected"]["reserve"].isna().all() and "provisions" not in summary.tables
 
 
+@pytest.mark.parametrize("settings", [{}, PREMIUM, {"weights": {"paid_munich": 1}}])
+def test_the_tail_check_gives_what_setting_a_tail_adds(settings):
+    """Paid is slow and reported nearly mature, so nearly all of it is the paid tail's."""
+    slow = cells(developed=np.array([0.1, 0.25, 0.4, 0.52, 0.62, 0.7]))
+    slow["reported"] = 1.3 * ROWS["reported"] / ROWS["reported"].max() * slow["paid"].max()
+    without = reviewed(slow, BOTH, **settings)
+    with_tail = reviewed(slow, BOTH, tail="exponential", **settings)
+    added = total(with_tail) / total(without) - 1
+    assert without.checks.set_index("name")["figure"]["tail"] == pytest.approx(added)
+    assert added > 0.05
+
+
+def test_a_triangle_at_rest_is_told_of_no_tail():
+    at_rest = reviewed(cells(developed=np.array([0.3, 0.6, 0.8, 0.95, 1, 1])), BOTH)
+    assert at_rest.checks.set_index("name")["figure"]["tail"] == pytest.approx(0)
+
+
 def test_each_warning_and_its_remedy():
     slow = cells(developed=np.array([0.1, 0.25, 0.4, 0.52, 0.62, 0.7]))
     assert warned(reviewed(slow)) == {"tail"}

@@ -179,7 +179,7 @@ def _check_tail(
         "tail",
         opened / seen,
         f"Of {counted(seen, 'claim')} in {claims.origins.labels[oldest]}, the oldest year, "
-        f"{opened:,.0f} are still open.",
+        f"{opened:,.0f} {'is' if opened == 1 else 'are'} still open.",
         warn=opened > _MATERIAL * seen and settings.tail == 1,
         advice="No history shows what such claims go on to cost, so every year is probably too "
         "low, and far too low if they are the large ones: set tail, or give factors.",

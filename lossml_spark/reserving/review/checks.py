@@ -15,7 +15,7 @@ from lossml_spark.reserving.review.reviewed import Reviewed
 from lossml_spark.reserving.review.settings import ReviewSettings
 from lossml_udfs.arrays import Bools, Floats
 from lossml_udfs.review.stack import PAID, REPORTED
-from lossml_udfs.review.tails import LONGEST_TAIL, MATERIAL_TAIL, likely_tail
+from lossml_udfs.review.tails import LONGEST_TAIL, MATERIAL_TAIL
 from lossml_udfs.review.ultimates import CHAIN_LADDER, SELECTED, Method, to_ultimate
 
 _APART = 0.25  # of the reserve
@@ -173,14 +173,8 @@ def _check_tail(findings: Findings, reviews: Sequence[Reviewed], settings: Revie
     """With no word on the tail, see what one would add."""
     if settings.tail is not None or any(own.tail is not None for own in settings.selections):
         return
-    added = 0.0
-    reserve = 0.0
-    for own in reviews:
-        # Reported amounts hold the case reserves, so only their own development is left out.
-        factors = own.patterns[own.stack.bases[-1]].factors
-        tail = likely_tail(factors, own.stack.steps_a_year)
-        added += np.nansum(own.review.ultimates[SELECTED] * (tail[:, None] - 1))
-        reserve += np.nansum(own.review.reserve)
+    reserve = sum(np.nansum(own.review.reserve) for own in reviews)
+    added = sum(np.nansum(own.with_likely_tails().reserve) for own in reviews) - reserve
     share = added / abs(reserve) if reserve else 0.0
     findings.check(
         "tail",

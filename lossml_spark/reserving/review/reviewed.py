@@ -1,6 +1,6 @@
 """One batch of triangles under review, and the rows that its arrays make."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,13 @@ class Reviewed:
     @cached_property
     def review(self) -> Review:
         return review(self.stack, self.choices)
+
+    def with_likely_tails(self) -> Review:
+        """The same review, were each basis given the tail that its own factors suggest."""
+        patterns = {
+            basis: replace(own, tail="likely") for basis, own in self.choices.patterns.items()
+        }
+        return review(self.stack, replace(self.choices, patterns=patterns))
 
     @property
     def stack(self) -> Stack:

@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from lossml_udfs.arrays import Bools, Floats, Ints
 from lossml_udfs.review.links import Averaging, Links, average_links, latest, latest_age, ratio
-from lossml_udfs.review.tails import CURVE_STEPS, Curve, fitted_tail, given_tail
+from lossml_udfs.review.tails import CURVE_STEPS, Curve, fitted_tail, given_tail, likely_tail
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class PatternChoices:
     averaging: Averaging = field(default_factory=Averaging)
     excluded: frozenset[tuple[int, int]] = frozenset()  # links, as (origin, step)
     factors: Mapping[int, float] = field(default_factory=dict)  # the actuary's own, by step
-    tail: float | Curve = 1.0
+    tail: float | Curve | Literal["likely"] = 1.0
     tail_steps: int = CURVE_STEPS
 
 
@@ -81,7 +82,9 @@ def fit_pattern(
         if step < ages - 1:
             factors[..., step] = factor
 
-    if isinstance(choices.tail, str):
+    if choices.tail == "likely":
+        further = likely_tail(np.nan_to_num(factors, nan=1.0), steps_a_year)[..., None]
+    elif isinstance(choices.tail, str):
         further = fitted_tail(factors, choices.tail, choices.tail_steps)
     else:
         given = np.ones(0) if choices.tail == 1 else given_tail(choices.tail, steps_a_year)
