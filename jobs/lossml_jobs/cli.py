@@ -14,6 +14,7 @@ from lossml_jobs.configuration import Configuration, as_document, load
 from lossml_jobs.demo import run_demo
 from lossml_jobs.export import Form, export_exhibits, export_model, exportable, is_review
 from lossml_jobs.init.guess import starting_configuration
+from lossml_jobs.outdated import warn_if_outdated
 from lossml_jobs.runner import (
     jobs_of,
     open_warehouse,
@@ -28,6 +29,7 @@ from lossml_spark import ConfigError, LossmlError, SetupError, Warehouse, write_
 from lossml_spark.core.formatting import counted
 from lossml_spark.core.versions import package_version
 from lossml_spark.exposure.refresh import WORKING_TABLES
+from lossml_spark.reserving.review.estimator import REVIEW
 from lossml_spark.sources.table import require_columns
 from lossml_spark.storage.paths import Place, as_place, is_on_driver, locate, writing_file
 from lossml_spark.warehouse.location import RUNS
@@ -199,6 +201,8 @@ def show(
         rows = rows.sort_values("finished_at").head(limit)
     else:
         rows, total = store.store.head(table, store.log.version(table, run), limit)
+        if run is None:
+            warn_if_outdated(store, table=table)
     if columns:
         wanted = [name.strip() for name in columns.split(",")]
         rows = rows[require_columns(table, list(rows), "--columns", wanted)]
@@ -241,12 +245,14 @@ def export(
     For reserve_review, --as xlsx writes its exhibits.
     """
     if is_review(model, form):
-        export_exhibits(open_warehouse(load(config), warehouse, delta_jars), _place(output))
+        store = open_warehouse(load(config), warehouse, delta_jars)
+        export_exhibits(store, _place(output))
+        warn_if_outdated(store, job=REVIEW)
         return
     kind = exportable(model, form)
-    export_model(
-        kind.load(open_warehouse(load(config), warehouse, delta_jars)), form, _place(output)
-    )
+    store = open_warehouse(load(config), warehouse, delta_jars)
+    export_model(kind.load(store), form, _place(output))
+    warn_if_outdated(store, job=kind.kind)
 
 
 @app.command()

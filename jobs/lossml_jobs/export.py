@@ -26,7 +26,9 @@ _TABLES = (Form.xlsx, Form.csv)
 def exportable(job: str, form: Form) -> type[StoredModel]:
     kind = MODELS.get(job.replace("-", "_"))
     if kind is None or form not in kind.forms:
-        raise ConfigError(f"Cannot export {job!r} as {form}: see lossml export --help.")
+        offered = [name for name, own in MODELS.items() if form in own.forms]
+        offered += [REVIEW] * is_review(REVIEW, form)
+        raise ConfigError(f"Cannot export {job!r} as {form}, which is for {', '.join(offered)}.")
     return kind
 
 

@@ -20,7 +20,7 @@ from lossml_spark.report.results import Results, of_run
 from lossml_spark.report.section import Section, section_of
 from lossml_spark.storage.names import is_path
 from lossml_spark.storage.paths import Place, as_place, is_on_driver, locate, writing_file
-from lossml_spark.warehouse.log import CLEAN, Entry, as_input, complete_by_job, expired
+from lossml_spark.warehouse.log import CLEAN, Entry, complete_by_job, expired, newer_sources
 from lossml_spark.warehouse.warehouse import Warehouse
 
 _MOST_MOVED = 15
@@ -106,10 +106,8 @@ def _cautions(entries: Sequence[Entry]) -> Iterator[str]:
                 cause = f", since it was strict. {' '.join(last.warnings)}"
             yield f"{_title(job)}: the last run failed{cause}{instead}"
     for job, run in shown.items():
-        for other in shown.values():
-            read = other.outputs.keys() & run.inputs.keys() if other is not run else set()
-            if any(run.inputs[table] != as_input(other.outputs[table]) for table in read):
-                yield f"{_title(job)}: made from an earlier run of {other.job} than the one here."
+        for source in dict.fromkeys(newer_sources(run, list(shown.values()))):
+            yield f"{_title(job)}: made from an earlier run of {source} than the one here."
 
 
 def _section(warehouse: Warehouse, runs: Sequence[Entry], entries: Sequence[Entry]) -> _Shown:

@@ -1,7 +1,7 @@
 """The table `runs`: what each run read, and the versions that it wrote."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from typing import Any, Literal
@@ -96,6 +96,16 @@ def complete_by_job(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
         if entry.status == "complete":
             found.setdefault(entry.job, []).append(entry)
     return found
+
+
+def newer_sources(run: Entry, latest: Sequence[Entry]) -> Iterator[str]:
+    """The jobs that have run again since this run read their tables, at first or second hand."""
+    for other in latest:
+        read = other.outputs.keys() & run.inputs.keys() if other is not run else set()
+        if any(run.inputs[table] != as_input(other.outputs[table]) for table in read):
+            yield other.job
+        elif read and other.finished_at < run.finished_at:
+            yield from newer_sources(other, latest)
 
 
 def expired(entries: Sequence[Entry]) -> set[str]:

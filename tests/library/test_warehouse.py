@@ -1,13 +1,16 @@
 import json
 import os
+import re
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from deltalake import DeltaTable
 
+from lossml_jobs.cli import main
 from lossml_spark import InputError, Warehouse
 
 
@@ -34,6 +37,30 @@ def test_readers_see_only_the_last_complete_run(spark, tmp_path):
     assert log == [("complete", None, {"a": 0}, 1), ("failed", "no power", {"a": 1}, 1)]
     with pytest.raises(InputError, match="Did you mean 'runs'"):
         warehouse.read("run")
+
+
+def test_show_warns_of_a_result_whose_source_has_run_again(spark, tmp_path, capsys):
+    warehouse = Warehouse(tmp_path)
+
+    def run_job(job, source=None):
+        with warehouse.running(job, {}) as run:
+            if source:
+                run.read(source)
+            run.write(job, pd.DataFrame({"amount": [1]}))
+
+    def outdated():
+        for table in ("a", "b", "c"):
+            with suppress(SystemExit):
+                main(["show", table, "--warehouse", str(tmp_path)])
+        return re.findall(r"Warning \((.)\): .* earlier run of (.)", capsys.readouterr().err)
+
+    for job, source in (("a", None), ("b", "a"), ("c", "b")):
+        run_job(job, source)
+    assert outdated() == []
+    run_job("a")
+    assert outdated() == [("b", "a"), ("c", "a")]
+    run_job("b", "a")
+    assert outdated() == [("c", "b")]
 
 
 def test_each_way_to_delta_reads_and_extends_the_others_tables(spark, tmp_path):
